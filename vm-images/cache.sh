@@ -1,0 +1,70 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# The image cache, shared by the scripts in this directory.
+
+here=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
+# shellcheck disable=SC2034 # read by the scripts that source this file
+checkout=$(dirname "$here")
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/rust-aqm
+mkdir -p "$cache"
+cache=$(realpath "$cache")
+
+say() { printf 'vm-images: %s\n' "$*" >&2; }
+
+die() {
+	say "$*"
+	exit 125
+}
+
+as_root() {
+	if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# key TEXT FILE...: a short digest of TEXT and of the named files in this directory.
+key() {
+	{
+		echo "$1"
+		shift
+		(cd "$here" && cat -- "$@")
+	} | sha256sum | cut -c1-12
+}
+
+# with_progress TITLE LOG COMMAND...: runs COMMAND into LOG and reports on it every 15 s.
+with_progress() {
+	local title=$1 log=$2 began=$SECONDS status=0 ticker
+	shift 2
+	say "$title"
+	: >"$log"
+	(
+		while sleep 1 && kill -0 $$ 2>/dev/null; do
+			(((SECONDS - began) % 15)) ||
+				say "  $((SECONDS - began)) s: $(tail -n1 "$log" | cut -c1-90)"
+		done
+	) >/dev/null 9>&- &
+	ticker=$!
+	"$@" >"$log" 2>&1 </dev/null || status=$?
+	kill "$ticker"
+	if ((status)); then
+		tail -n30 "$log" >&2
+		die "failed: $title (the whole log is $log)"
+	fi
+}
+
+# cached NAME TITLE COMMAND...: prints the directory that `COMMAND... DIRECTORY` fills, running it
+# if need be. Kernel trees record their own path, so an entry is built in place and only its
+# stamp, written last, makes it valid: whatever an interrupted build left is discarded.
+cached() {
+	local entry=$cache/$1 title=$2
+	shift 2
+	if [[ ! -e $entry.done || ! -d $entry ]]; then
+		(
+			flock -n 9 || { say "waiting for another build of $entry" && flock 9; }
+			[[ -e $entry.done && -d $entry ]] && exit
+			rm -rf "$entry.done" "$entry"
+			mkdir "$entry"
+			with_progress "$title" "$entry.log" "$@" "$entry"
+			touch "$entry.done"
+		) 9>"$entry.lock" || exit
+	fi
+	echo "$entry"
+}
