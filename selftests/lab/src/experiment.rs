@@ -1,0 +1,262 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One run, in the guest: builds the network, drives the traffic and samples the queues.
+
+use crate::monitor::Monitor;
+use crate::network::Batch;
+use crate::traffic::{Group, Plan, Reactor, Token};
+use crate::{jain, Kind, Network, Run, RunResult, Window, WindowSummary};
+use anyhow::{Context, Result};
+use fastrand::Rng;
+use nix::sys::mman::{mlockall, MlockAllFlags};
+use nix::sys::resource::{setrlimit, Resource};
+use std::{fs, ops::Range, sync::OnceLock};
+
+/// The owner of the experiment's own events. At one instant they come before the groups'.
+const EXPERIMENT: u8 = 0;
+const SAMPLE: u8 = 0;
+const EDGE: u8 = 1;
+const CHANGE: u8 = 2;
+const STOP: u8 = 3;
+const FINISH: u8 = 4;
+
+/// A range of RTTs becomes this many paths, or one for each flow if those are fewer.
+const RTT_STEPS: usize = 16;
+const SERIES_POINTS: f64 = 600.0;
+
+fn prepare_guest() -> Result<()> {
+    // Virtual time would leap if a page of this program had to be fetched during a run.
+    static LOCKED: OnceLock<nix::Result<()>> = OnceLock::new();
+    (*LOCKED.get_or_init(|| mlockall(MlockAllFlags::MCL_CURRENT)))
+        .context("cannot lock the lab in memory")?;
+    setrlimit(Resource::RLIMIT_NOFILE, 1 << 18, 1 << 18).context("cannot allow enough sockets")?;
+    // Sockets are charged for the shared pages that they send, so thousands would seem to fill memory.
+    Ok(fs::write(
+        "/proc/sys/net/ipv4/tcp_mem",
+        "4000000 4000000 4000000",
+    )?)
+}
+
+struct Experiment<'a> {
+    run: &'a Run,
+    network: &'a Network,
+    reactor: Reactor,
+    random: Rng,
+    groups: Vec<Box<dyn Group + 'a>>,
+    monitors: Vec<Monitor<'a>>,
+    /// A waiting `tc` for each link whose rate changes.
+    shapers: Vec<Option<Batch>>,
+}
+
+impl Run {
+    /// Does the run here, which must be in a guest.
+    pub fn execute(&self) -> Result<RunResult> {
+        let execute = || {
+            let (network, paths) = self.network()?;
+            prepare_guest()?;
+            let mut experiment = Experiment::new(self, &network, paths)?;
+            let late = experiment.drive()?;
+            experiment.conclude(late)
+        };
+        execute().with_context(|| self.label())
+    }
+
+    /// The network, and which of its paths each group has.
+    fn network(&self) -> Result<(Network, Vec<Range<usize>>)> {
+        let setup = &self.setup;
+        let mut builder = Network::builder()
+            .packet_size(setup.packet_size)
+            .ecn(setup.ecn)
+            .offloads(setup.offloads)
+            .tcp(setup.tcp);
+        for link in &setup.links {
+            builder = builder.link(link.rate, self.qdisc_on(link));
+        }
+        let mut paths = Vec::<Range<usize>>::new();
+        for group in &setup.traffic {
+            let (first, last) = setup
+                .route(group)
+                .context("a group's links are not consecutive")?;
+            let flows = if group.kind == Kind::Short {
+                RTT_STEPS
+            } else {
+                group.flows as usize
+            };
+            let rtts = group.rtt.steps(flows.min(RTT_STEPS));
+            let start = paths.last().map_or(0, |range| range.end);
+            paths.push(start..start + rtts.len());
+            builder = rtts
+                .into_iter()
+                .fold(builder, |builder, rtt| builder.path_over(first, last, rtt));
+        }
+        Ok((builder.build()?, paths))
+    }
+}
+
+impl<'a> Experiment<'a> {
+    fn new(run: &'a Run, network: &'a Network, paths: Vec<Range<usize>>) -> Result<Self> {
+        let setup = &run.setup;
+        let (mut reactor, mut random) = (Reactor::new()?, Rng::with_seed(run.seed));
+        let (mut groups, mut monitors, mut shapers) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, (link, router)) in setup.links.iter().zip(&network.routers).enumerate() {
+            monitors.push(Monitor::new(router, link, run.qdisc_on(link).kind())?);
+            shapers.push(
+                (!link.changes.is_empty())
+                    .then(|| Batch::start(router, "tc"))
+                    .transpose()?,
+            );
+            for change in &link.changes {
+                reactor.at(change.at.0, Token::new(EXPERIMENT, CHANGE, index));
+            }
+        }
+        for (owner, (traffic, range)) in (EXPERIMENT + 1..).zip(setup.traffic.iter().zip(paths)) {
+            let plan = Plan {
+                setup,
+                traffic,
+                network,
+                paths: &network.paths[range],
+                owner,
+            };
+            groups.push(plan.start(&mut random, &mut reactor)?);
+        }
+        for (from, to) in setup.windows.iter().map(|window| setup.span(window)) {
+            reactor.at(from, Token::new(EXPERIMENT, EDGE, 0));
+            reactor.at(to, Token::new(EXPERIMENT, EDGE, 0));
+        }
+        reactor.at(0.0, Token::new(EXPERIMENT, SAMPLE, 0));
+        reactor.at(setup.duration.0, Token::new(EXPERIMENT, STOP, 0));
+        Ok(Experiment {
+            run,
+            network,
+            reactor,
+            random,
+            groups,
+            monitors,
+            shapers,
+        })
+    }
+
+    /// Handles events until the run is over, and tells how late it was at worst.
+    fn drive(&mut self) -> Result<f64> {
+        let setup = &self.run.setup;
+        let mut late = 0.0;
+        self.reactor.begin();
+        loop {
+            let (time, token) = self.reactor.next()?;
+            if let Some(group) = token.owner.checked_sub(EXPERIMENT + 1) {
+                self.groups[usize::from(group)].handle(time, token, &mut self.reactor)?;
+                continue;
+            }
+            match token.action {
+                SAMPLE if time > setup.duration.0 => {}
+                SAMPLE => {
+                    self.sample(time)?;
+                    // Jitter keeps the samples from beating with a law's period or the packets'.
+                    self.reactor
+                        .at(time + setup.sample.0 * (0.5 + self.random.f64()), token);
+                }
+                EDGE => {
+                    self.sample(time)?;
+                    self.groups
+                        .iter_mut()
+                        .try_for_each(|group| group.edge(time))?;
+                }
+                CHANGE => self.change_rate(token.index as usize, time),
+                STOP => {
+                    late = self.reactor.late;
+                    self.reactor
+                        .at(time + self.drain_time(), Token::new(EXPERIMENT, FINISH, 0));
+                    // iperf3 ends by itself, and waiting for it must not delay the others.
+                    self.stop(|kind| kind != Kind::Iperf3)?;
+                }
+                _ => return self.stop(|kind| kind == Kind::Iperf3).map(|()| late),
+            }
+        }
+    }
+
+    fn sample(&mut self, time: f64) -> Result<()> {
+        self.monitors
+            .iter_mut()
+            .try_for_each(|monitor| monitor.sample(time))
+    }
+
+    fn change_rate(&mut self, link: usize, time: f64) {
+        let rate = crate::Rate(self.run.setup.links[link].rate_at(time));
+        if let Some(shaper) = &mut self.shapers[link] {
+            self.network
+                .shaping(link, rate, false)
+                .iter()
+                .for_each(|line| shaper.send(line));
+        }
+    }
+
+    /// How long the last datagrams may take, so that they do not count as lost.
+    fn drain_time(&self) -> f64 {
+        let rtt = self
+            .network
+            .paths
+            .iter()
+            .map(|path| path.rtt.0)
+            .fold(0.0, f64::max);
+        0.5 + rtt + 2.0 * self.monitors.iter().map(Monitor::last_delay).sum::<f64>()
+    }
+
+    fn stop(&mut self, chosen: impl Fn(Kind) -> bool) -> Result<()> {
+        (self.groups.iter_mut().zip(&self.run.setup.traffic))
+            .filter(|(_, traffic)| chosen(traffic.kind))
+            .try_for_each(|(group, _)| group.stop())
+    }
+
+    fn summary(&self, window: &Window) -> WindowSummary {
+        let (from, to) = self.run.setup.span(window);
+        let groups = Vec::from_iter(self.groups.iter().map(|group| group.summary(from, to)));
+        let flows = Vec::from_iter(
+            groups
+                .iter()
+                .flat_map(|group| &group.flow_goodput_bps)
+                .copied(),
+        );
+        WindowSummary {
+            name: window.name.clone(),
+            from_s: from,
+            to_s: to,
+            links: self
+                .monitors
+                .iter()
+                .map(|monitor| monitor.summary(from, to))
+                .collect(),
+            groups,
+            jain: jain(&flows),
+        }
+    }
+
+    fn conclude(mut self, late: f64) -> Result<RunResult> {
+        self.shapers
+            .drain(..)
+            .flatten()
+            .try_for_each(Batch::finish)?;
+        let setup = &self.run.setup;
+        let step = setup
+            .record
+            .map_or(setup.duration.0 / SERIES_POINTS, |record| {
+                record.0.max(1e-6)
+            });
+        Ok(RunResult {
+            run: self.run.clone(),
+            kernel: fs::read_to_string("/proc/sys/kernel/osrelease")?
+                .trim()
+                .into(),
+            late_ms: late * 1e3,
+            windows: setup
+                .windows
+                .iter()
+                .map(|window| self.summary(window))
+                .collect(),
+            series: self
+                .monitors
+                .iter()
+                .map(|monitor| monitor.series(step))
+                .collect(),
+        })
+    }
+}

@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The host's side: chooses runs, has guests do those that are not stored, and gathers results.
+
+mod checkout;
+mod pool;
+mod store;
+
+pub use pool::work;
+
+use crate::{results, Results, Run, RunResult, Scenario};
+use anyhow::{ensure, Result};
+use checkout::Checkout;
+use std::{collections::BTreeSet, num::NonZeroUsize, path::PathBuf};
+use store::Store;
+
+/// Which runs to do, and how. Flatten it into a command line, or take the default.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Lab {
+    /// Guests at a time [default: one for each core]
+    #[arg(long, short, value_name = "N")]
+    pub jobs: Option<NonZeroUsize>,
+    /// Only variants whose SCENARIO/VARIANT contains one of these
+    #[arg(long, value_name = "TEXT", value_delimiter = ',')]
+    pub only: Vec<String>,
+    /// Only the qdiscs of these names
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub qdisc: Vec<String>,
+    /// These seeds in place of the scenario's
+    #[arg(long, value_name = "SEED", value_delimiter = ',')]
+    pub seeds: Vec<u64>,
+    /// Add words to the qdisc of that name, to try a setting
+    #[arg(long, value_name = "NAME=WORDS", value_parser = appendix)]
+    pub append: Vec<(String, String)>,
+    /// Do stored runs again
+    #[arg(long, conflicts_with = "stored")]
+    pub fresh: bool,
+    /// Start no guest: report the runs that are stored
+    #[arg(long)]
+    pub stored: bool,
+    /// Where finished runs are kept [default: $XDG_CACHE_HOME/rust-aqm/lab]
+    #[arg(long, value_name = "DIRECTORY")]
+    pub store: Option<PathBuf>,
+}
+
+fn appendix(text: &str) -> Result<(String, String), &'static str> {
+    let parts = text.split_once('=').filter(|_| !text.contains('\n'));
+    parts
+        .map(|(name, words)| (name.into(), words.into()))
+        .ok_or("expected NAME=WORDS, such as 'pie=alpha 4'")
+}
+
+impl Lab {
+    /// The runs of a scenario that the filters leave.
+    fn choose(&self, scenario: &Scenario) -> Vec<Run> {
+        let mut runs = scenario.runs.clone();
+        runs.retain(|run| {
+            let path = format!("{}/{}", scenario.name, run.variant);
+            (self.only.is_empty() || self.only.iter().any(|text| path.contains(text)))
+                && (self.qdisc.is_empty() || self.qdisc.contains(&run.qdisc.name))
+        });
+        for run in &mut runs {
+            for (_, words) in self
+                .append
+                .iter()
+                .filter(|(name, _)| *name == run.qdisc.name)
+            {
+                run.qdisc.words += &format!(" {words}");
+            }
+        }
+        if self.seeds.is_empty() {
+            return runs;
+        }
+        runs.dedup_by(|a, b| a.variant == b.variant && a.qdisc == b.qdisc);
+        (runs.iter().flat_map(|run| {
+            self.seeds.iter().map(|&seed| Run {
+                seed,
+                ..run.clone()
+            })
+        }))
+        .collect()
+    }
+
+    fn check_names(&self, scenarios: &[Scenario]) -> Result<()> {
+        let known = BTreeSet::from_iter(
+            scenarios
+                .iter()
+                .flat_map(|s| &s.runs)
+                .map(|run| &run.qdisc.name),
+        );
+        for name in self
+            .qdisc
+            .iter()
+            .chain(self.append.iter().map(|(name, _)| name))
+        {
+            ensure!(
+                known.contains(name),
+                "no qdisc is called `{name}`; there are {known:?}"
+            );
+        }
+        Ok(())
+    }
+
+    /// Gives the results of each scenario, in order; those that the filters empty have no runs.
+    pub fn run(&self, scenarios: &[Scenario]) -> Result<Vec<Results>> {
+        self.check_names(scenarios)?;
+        let chosen = Vec::from_iter(scenarios.iter().map(|scenario| self.choose(scenario)));
+        ensure!(
+            chosen.iter().any(|runs| !runs.is_empty()),
+            "--only and --qdisc leave no run"
+        );
+        let checkout = Checkout::find()?;
+        let store = Store::open(self.store.as_deref(), &checkout)?;
+
+        let (mut keys, mut missing) = (BTreeSet::new(), Vec::new());
+        for run in chosen.iter().flatten() {
+            let key = store.key(run)?;
+            if keys.insert(key.clone()) && (self.fresh || store.get(&key).is_none()) {
+                missing.push((key, run));
+            }
+        }
+        eprintln!(
+            "lab: {} of {} runs are stored",
+            keys.len() - missing.len(),
+            keys.len()
+        );
+        if !missing.is_empty() && !self.stored {
+            // Seed by seed, so that an interrupted job covers everything once; long runs first.
+            missing.sort_by_key(|(_, run)| (run.seed, std::cmp::Reverse(run.setup.work())));
+            let jobs = self
+                .jobs
+                .map_or_else(std::thread::available_parallelism, Ok)?;
+            pool::execute(&checkout, &store, &missing, jobs.get())?;
+        }
+
+        let gather = |(scenario, runs): (&Scenario, Vec<Run>)| {
+            let mut results = Vec::new();
+            for run in runs {
+                results.extend(
+                    store
+                        .get(&store.key(&run)?)
+                        .map(|stored| RunResult { run, ..stored }),
+                );
+            }
+            Ok(Results {
+                version: results::VERSION,
+                name: scenario.name.clone(),
+                title: scenario.title.clone(),
+                description: scenario.description.clone(),
+                runs: results,
+            })
+        };
+        scenarios.iter().zip(chosen).map(gather).collect()
+    }
+}

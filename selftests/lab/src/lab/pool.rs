@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Guests that share a folder of runs. Each takes a `.run` file by renaming it, and leaves a
+//! `.done` or a `.failed`.
+
+use super::{checkout::Checkout, store::Store};
+use crate::report::write;
+use crate::Run;
+use anyhow::{bail, ensure, Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+use std::path::{Path, PathBuf};
+use std::process::Child;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+/// Ends the guests and removes the folder, however the work ends.
+struct Pool {
+    folder: PathBuf,
+    guests: Vec<Child>,
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        // Without the folder, a guest stops after its present run.
+        let _ = fs::remove_dir_all(&self.folder);
+        for guest in &mut self.guests {
+            let _ = guest.wait();
+        }
+    }
+}
+
+fn files(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(folder)?.map(|entry| entry.map(|entry| entry.path()));
+    let mut paths = entries.collect::<Result<Vec<_>, _>>()?;
+    paths.retain(|path| path.extension().is_some_and(|e| e == extension));
+    paths.sort();
+    Ok(paths)
+}
+
+/// The guest's part: does the runs in `folder` until none is left.
+pub fn work(folder: &Path) -> Result<()> {
+    for waiting in files(folder, "run")? {
+        let taken = waiting.with_extension("taken");
+        if fs::rename(&waiting, &taken).is_err() {
+            continue;
+        }
+        let run: Run = serde_json::from_slice(&fs::read(&taken)?)?;
+        let (extension, text) = match run.execute() {
+            Ok(result) => ("done", serde_json::to_string(&result)?),
+            Err(error) => ("failed", format!("{error:#}")),
+        };
+        fs::write(&taken, text)?;
+        fs::rename(&taken, taken.with_extension(extension))?;
+    }
+    Ok(())
+}
+
+/// The host's part: does `runs`, each with its key, on `jobs` guests, and stores each as it ends.
+pub(super) fn execute(
+    checkout: &Checkout,
+    store: &Store,
+    runs: &[(String, &Run)],
+    jobs: usize,
+) -> Result<()> {
+    let mut pool = Pool {
+        folder: checkout
+            .root
+            .join(format!("build/lab/.pool-{}", std::process::id())),
+        guests: Vec::new(),
+    };
+    let _ = fs::remove_dir_all(&pool.folder);
+    let file =
+        |folder: &Path, index: usize, extension| folder.join(format!("{index:07}.{extension}"));
+    for (index, (_, run)) in runs.iter().enumerate() {
+        write(
+            &file(&pool.folder, index, "run"),
+            &serde_json::to_string(run)?,
+        )?;
+    }
+    // A copy, so that a rebuild cannot disturb the guests.
+    let program = pool.folder.join("aqm-lab");
+    fs::copy(checkout.program(), &program).context("aqm-lab is not built: run `make lab-tool`")?;
+    for _ in 0..jobs.min(runs.len()) {
+        pool.guests.push(
+            checkout
+                .guest(&program)
+                .arg("work")
+                .arg(&pool.folder)
+                .spawn()?,
+        );
+    }
+
+    let style =
+        ProgressStyle::with_template("{bar:30} {percent:>3}% {elapsed}, {eta} left  {wide_msg}")?;
+    let bar =
+        ProgressBar::new(runs.iter().map(|(_, run)| run.setup.work()).sum()).with_style(style);
+    let (began, mut ended, mut failures) = (Instant::now(), 0, Vec::new());
+    loop {
+        thread::sleep(Duration::from_millis(250));
+        let statuses = pool
+            .guests
+            .iter_mut()
+            .map(Child::try_wait)
+            .collect::<Result<Vec<_>, _>>()?;
+        for path in [files(&pool.folder, "done")?, files(&pool.folder, "failed")?].concat() {
+            let index = path
+                .file_stem()
+                .and_then(|stem| stem.to_str()?.parse::<usize>().ok());
+            let (key, run) = index
+                .and_then(|index| runs.get(index))
+                .context("a stray file among the runs")?;
+            let text = fs::read_to_string(&path)?;
+            fs::remove_file(&path)?;
+            let mut outcome = run.label();
+            if path.extension().is_some_and(|e| e == "done") {
+                store.put(key, &text)?;
+            } else {
+                outcome = format!("failed: {text}");
+                failures.push(text);
+            }
+            ended += 1;
+            bar.inc(run.setup.work());
+            bar.set_message(format!("{ended}/{} {outcome}", runs.len()));
+            if bar.is_hidden() {
+                eprintln!("lab: {:4} s {}", began.elapsed().as_secs(), bar.message());
+            }
+        }
+        bar.tick();
+        if let Some(status) = statuses.iter().flatten().find(|status| !status.success()) {
+            bail!("a guest failed ({status})");
+        }
+        if statuses.iter().all(Option::is_some) {
+            break;
+        }
+    }
+    bar.finish_and_clear();
+    ensure!(
+        failures.is_empty(),
+        "{} of {} runs failed:\n{}",
+        failures.len(),
+        runs.len(),
+        failures.join("\n")
+    );
+    Ok(())
+}

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `aqm-lab`: the lab's command line.
+
+use anyhow::Result;
+use aqm_lab::{Lab, Report, Results, Scenario};
+use clap::Parser;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+/// Runs network scenarios on real Linux TCP, in virtual time
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Run scenarios, and write NAME.json and NAME.html for each
+    Run {
+        #[arg(required = true, value_name = "SCENARIO.toml")]
+        scenarios: Vec<PathBuf>,
+        /// Where the results go
+        #[arg(long, value_name = "DIRECTORY", default_value = "build/lab")]
+        output: PathBuf,
+        #[command(flatten)]
+        lab: Lab,
+    },
+    /// Check scenarios and list their runs
+    Check {
+        #[arg(required = true, value_name = "SCENARIO.toml")]
+        scenarios: Vec<PathBuf>,
+    },
+    /// Write the report of saved results beside them
+    Report {
+        #[arg(value_name = "RESULTS.json")]
+        results: PathBuf,
+    },
+    /// In a guest: do the runs in a folder
+    #[command(hide = true)]
+    Work { folder: PathBuf },
+}
+
+fn load(paths: &[PathBuf]) -> Result<Vec<Scenario>> {
+    paths.iter().map(Scenario::load).collect()
+}
+
+fn show(results: &Results, json: &Path) -> Result<()> {
+    let html = json.with_extension("html");
+    Report::new(&results.title).scenario(results).save(&html)?;
+    println!("{}\n", results.title);
+    for table in [results.link_table(), results.group_table()]
+        .iter()
+        .filter(|table| !table.is_empty())
+    {
+        println!("{table}");
+    }
+    println!("Report: {}\nResults: {}", html.display(), json.display());
+    Ok(())
+}
+
+fn obey(command: Command) -> Result<()> {
+    match command {
+        Command::Run {
+            scenarios,
+            output,
+            lab,
+        } => {
+            for results in lab
+                .run(&load(&scenarios)?)?
+                .iter()
+                .filter(|results| !results.runs.is_empty())
+            {
+                let json = output.join(format!("{}.json", results.name));
+                results.save(&json)?;
+                show(results, &json)?;
+            }
+        }
+        Command::Check { scenarios } => {
+            for scenario in load(&scenarios)? {
+                scenario
+                    .runs
+                    .iter()
+                    .for_each(|run| println!("{}/{}", scenario.name, run.label()));
+            }
+        }
+        Command::Report { results } => show(&Results::load(&results)?, &results)?,
+        Command::Work { folder } => aqm_lab::work(&folder)?,
+    }
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    match obey(Command::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("aqm-lab: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

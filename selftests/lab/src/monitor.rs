@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Samples a bottleneck's qdisc, and summarises the samples.
+
+use crate::netlink::{attributes, field, Counters, Netlink};
+use crate::network::HANDLE;
+use crate::statistics::{percentiles, share};
+use crate::{Distribution, Link, LinkSeries, LinkSummary, Namespace, Network};
+use anyhow::Result;
+use std::collections::BTreeMap;
+
+/// Linux's own qdiscs. Any other kind is built from this checkout.
+const LINUX_KINDS: [&str; 19] = [
+    "bfifo",
+    "cake",
+    "choke",
+    "codel",
+    "dualpi2",
+    "fq",
+    "fq_codel",
+    "fq_pie",
+    "gred",
+    "hhf",
+    "netem",
+    "pfifo",
+    "pfifo_fast",
+    "pfifo_head_drop",
+    "pie",
+    "red",
+    "sfb",
+    "sfq",
+    "tbf",
+];
+
+pub(crate) fn is_ours(kind: &str) -> bool {
+    !LINUX_KINDS.contains(&kind)
+}
+
+/// A statistic's name, and what its raw value is multiplied by.
+fn statistic(_kind: &str, number: u16) -> Option<(&'static str, f64)> {
+    (number == 1).then_some(("prob", 1e-12))
+}
+
+struct Sample {
+    /// Seconds into the run, as scheduled: a window's edges are among these exactly.
+    time: f64,
+    qdisc: Counters,
+    classes: Vec<Counters>,
+}
+
+/// One link's samples.
+pub(crate) struct Monitor<'a> {
+    link: &'a Link,
+    kind: String,
+    netlink: Netlink,
+    samples: Vec<Sample>,
+}
+
+impl<'a> Monitor<'a> {
+    pub fn new(router: &Namespace, link: &'a Link, kind: &str) -> Result<Self> {
+        Ok(Monitor {
+            link,
+            kind: kind.into(),
+            netlink: Netlink::open(router, Network::DEVICE)?,
+            samples: Vec::new(),
+        })
+    }
+
+    pub fn sample(&mut self, time: f64) -> Result<()> {
+        let classes = if self.kind == "redtail" { 2 } else { 0 };
+        self.samples.push(Sample {
+            time,
+            qdisc: self.netlink.qdisc(HANDLE)?,
+            classes: (1..=classes)
+                .map(|minor| self.netlink.class(HANDLE, minor))
+                .collect::<Result<_>>()?,
+        });
+        Ok(())
+    }
+
+    fn delay_ms(&self, sample: &Sample) -> f64 {
+        f64::from(sample.qdisc.backlog_bytes) * 8e3 / self.link.rate_at(sample.time)
+    }
+
+    /// The time that the queue last needed to drain, in seconds.
+    pub fn last_delay(&self) -> f64 {
+        self.samples
+            .last()
+            .map_or(0.0, |sample| self.delay_ms(sample) / 1e3)
+    }
+
+    /// Every statistic of the qdisc and of its classes, over `samples`.
+    fn statistics<'s>(
+        &self,
+        samples: impl Iterator<Item = &'s Sample>,
+    ) -> BTreeMap<String, Vec<f64>> {
+        let mut columns = BTreeMap::<(usize, &str), Vec<f64>>::new();
+        let mut put = |class, name, value| columns.entry((class, name)).or_default().push(value);
+        let ours = is_ours(&self.kind);
+        for sample in samples {
+            if self.kind == "pie" {
+                put(
+                    0,
+                    "prob",
+                    u64::from_ne_bytes(field(&sample.qdisc.app, 0)) as f64 / u64::MAX as f64,
+                );
+            }
+            for (number, payload) in attributes(&sample.qdisc.app).take_while(|_| ours) {
+                if let Some((name, scale)) = statistic(&self.kind, number) {
+                    put(
+                        0,
+                        name,
+                        u64::from_ne_bytes(field(payload, 0)) as f64 * scale,
+                    );
+                }
+            }
+            for (minor, class) in (1..).zip(&sample.classes) {
+                put(minor, "qlen", class.packets.into());
+                put(minor, "backlog", class.backlog_bytes.into());
+                put(minor, "packets", class.sent.into());
+                put(minor, "bytes", class.sent_bytes as f64);
+                put(minor, "drops", class.dropped.into());
+            }
+        }
+        let named = |((class, name), values): ((usize, &str), _)| match class {
+            0 => (name.into(), values),
+            _ => (format!("{class}.{name}"), values),
+        };
+        columns.into_iter().map(named).collect()
+    }
+
+    pub fn summary(&self, from: f64, to: f64) -> LinkSummary {
+        let samples = self
+            .samples
+            .iter()
+            .filter(|sample| (from..=to).contains(&sample.time));
+        let (bits, sent, dropped) = (samples.clone().next().zip(samples.clone().next_back()))
+            .map(|(first, last)| passed(first, last))
+            .unwrap_or_default();
+        let delays = samples.clone().map(|sample| self.delay_ms(sample));
+        LinkSummary {
+            name: self.link.name.clone(),
+            delay_ms: Distribution::of(delays.clone()),
+            delay_percentiles_ms: percentiles(delays),
+            packets: Distribution::of(samples.clone().map(|sample| sample.qdisc.packets.into())),
+            utilisation: bits / self.link.bits(from, to),
+            loss: share(dropped, sent + dropped),
+            sent,
+            dropped,
+            stats: (self.statistics(samples).into_iter())
+                .map(|(name, values)| (name, Distribution::of(values)))
+                .collect(),
+        }
+    }
+
+    /// The first sample in each `step` seconds.
+    pub fn series(&self, step: f64) -> LinkSeries {
+        let mut kept = Vec::from_iter(&self.samples);
+        kept.dedup_by(|next, last| {
+            next.time == last.time || (next.time / step).floor() == (last.time / step).floor()
+        });
+        let mut series = LinkSeries {
+            name: self.link.name.clone(),
+            stats: (self.statistics(kept.iter().skip(1).copied()).into_iter())
+                .map(|(name, values)| {
+                    (name, values.into_iter().map(|value| value as f32).collect())
+                })
+                .collect(),
+            ..LinkSeries::default()
+        };
+        for (before, sample) in kept.iter().zip(kept.iter().skip(1)) {
+            let (bits, sent, dropped) = passed(before, sample);
+            series.time_s.push(sample.time as f32);
+            series.delay_ms.push(self.delay_ms(sample) as f32);
+            series.packets.push(sample.qdisc.packets as f32);
+            series
+                .sent_bps
+                .push((bits / (sample.time - before.time)) as f32);
+            series.loss.push(share(dropped, sent + dropped) as f32);
+        }
+        series
+    }
+}
+
+/// Bits sent, packets sent and packets dropped between two samples.
+fn passed(first: &Sample, last: &Sample) -> (f64, u64, u64) {
+    let (first, last) = (&first.qdisc, &last.qdisc);
+    (
+        last.sent_bytes.saturating_sub(first.sent_bytes) as f64 * 8.0,
+        last.sent.wrapping_sub(first.sent).into(),
+        last.dropped.wrapping_sub(first.dropped).into(),
+    )
+}

@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What runs measure, as it is stored in JSON.
+
+use crate::{Distribution, Run};
+use anyhow::{ensure, Context, Result};
+use serde::{Deserialize, Serialize};
+use std::{collections::BTreeMap, fs, path::Path};
+
+pub(crate) const VERSION: u32 = 1;
+
+/// The finished runs of a scenario.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Results {
+    /// The format's version.
+    pub version: u32,
+    /// The scenario's name.
+    pub name: String,
+    /// Its title.
+    pub title: String,
+    /// Its description.
+    pub description: String,
+    /// In the scenario's order.
+    pub runs: Vec<RunResult>,
+}
+
+/// One run and what it measured.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RunResult {
+    /// What was run.
+    pub run: Run,
+    /// The guest's kernel release.
+    pub kernel: String,
+    /// The longest that the lab was late for an event. Tens of ms mean an overloaded guest.
+    pub late_ms: f64,
+    /// One for each of the scenario's windows; never empty.
+    pub windows: Vec<WindowSummary>,
+    /// One for each link.
+    pub series: Vec<LinkSeries>,
+}
+
+/// A span of a run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WindowSummary {
+    /// The window's name.
+    pub name: String,
+    /// Its start.
+    pub from_s: f64,
+    /// Its end.
+    pub to_s: f64,
+    /// One for each link; never empty.
+    pub links: Vec<LinkSummary>,
+    /// One for each group of traffic.
+    pub groups: Vec<GroupSummary>,
+    /// Jain's index over all bulk flows that span the window.
+    pub jain: Option<f64>,
+}
+
+/// A bottleneck during a window.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LinkSummary {
+    /// The link's name.
+    pub name: String,
+    /// The sampled backlog over the link's rate at that time.
+    pub delay_ms: Distribution,
+    /// Its percentiles 0 to 100.
+    pub delay_percentiles_ms: Vec<f32>,
+    /// The sampled queue length.
+    pub packets: Distribution,
+    /// Bits sent over the bits that the link could have sent.
+    pub utilisation: f64,
+    /// `dropped / (sent + dropped)`.
+    pub loss: f64,
+    /// Packets sent.
+    pub sent: u64,
+    /// Packets dropped, early or at the limit.
+    pub dropped: u64,
+    /// The qdisc's own statistics by their JSON keys, such as `prob`; a class's as `1.backlog`.
+    /// A counter grew by `max - min`.
+    pub stats: BTreeMap<String, Distribution>,
+}
+
+/// A group of flows during a window.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct GroupSummary {
+    /// The group's name.
+    pub name: String,
+    /// Payload delivered, in bit/s.
+    pub goodput_bps: f64,
+    /// The same for each bulk flow that spans the window.
+    pub flow_goodput_bps: Vec<f64>,
+    /// Jain's index of those.
+    pub jain: Option<f64>,
+    /// Data packets sent; not counted for iperf3.
+    pub sent: u64,
+    /// The share of them that did not arrive.
+    pub loss: f64,
+    /// The share that were TCP's retransmissions.
+    pub retransmitted: f64,
+    /// The share that TCP saw marked by ECN.
+    pub marked: f64,
+    /// Delay above the path's own: each datagram's, or samples of TCP's smoothed RTT.
+    pub delay_ms: Distribution,
+    /// From SYN to last byte, for transfers of a set size that began in the window.
+    pub completion_ms: Distribution,
+    /// Those of them that failed, or had not ended when the run did.
+    pub unfinished: usize,
+}
+
+/// A bottleneck over time. All the lists have one length.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LinkSeries {
+    /// The link's name.
+    pub name: String,
+    /// The instants.
+    pub time_s: Vec<f32>,
+    /// The queueing delay at each.
+    pub delay_ms: Vec<f32>,
+    /// The queue length at each.
+    pub packets: Vec<f32>,
+    /// The rate sent since the instant before, in bit/s.
+    pub sent_bps: Vec<f32>,
+    /// The share dropped since the instant before.
+    pub loss: Vec<f32>,
+    /// The qdisc's own statistics, named as in [`LinkSummary::stats`].
+    pub stats: BTreeMap<String, Vec<f32>>,
+}
+
+fn distinct<'a>(names: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
+    let mut seen = std::collections::BTreeSet::new();
+    names.filter(|&name| seen.insert(name)).collect()
+}
+
+impl Results {
+    /// Reads a file that [`Results::save`] wrote.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let read = || {
+            let text = fs::read_to_string(&path)?;
+            let Versioned { version } = serde_json::from_str(&text)?;
+            ensure!(
+                version == VERSION,
+                "it has version {version}; this lab reads {VERSION}"
+            );
+            let results: Self = serde_json::from_str(&text)?;
+            ensure!(
+                results.runs.iter().all(RunResult::is_whole),
+                "a run lacks windows or links"
+            );
+            Ok(results)
+        };
+        read().with_context(|| format!("cannot read the results in {}", path.as_ref().display()))
+    }
+
+    /// Writes JSON.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        crate::report::write(path.as_ref(), &serde_json::to_string(self)?)
+    }
+
+    /// The variants' names, in order.
+    pub fn variants(&self) -> Vec<&str> {
+        distinct(self.runs.iter().map(|result| result.run.variant.as_str()))
+    }
+
+    /// The qdiscs' names, in order.
+    pub fn qdiscs(&self) -> Vec<&str> {
+        distinct(
+            self.runs
+                .iter()
+                .map(|result| result.run.qdisc.name.as_str()),
+        )
+    }
+
+    /// The runs of one variant and qdisc: one for each seed.
+    pub fn select(&self, variant: &str, qdisc: &str) -> Vec<&RunResult> {
+        let chosen = |r: &&RunResult| r.run.variant == variant && r.run.qdisc.name == qdisc;
+        self.runs.iter().filter(chosen).collect()
+    }
+}
+
+impl RunResult {
+    /// The first window: `steady`, the last two thirds of the run, unless the scenario has its own.
+    pub fn steady(&self) -> &WindowSummary {
+        &self.windows[0]
+    }
+
+    /// The window of that name.
+    pub fn window(&self, name: &str) -> Option<&WindowSummary> {
+        self.windows.iter().find(|window| window.name == name)
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        let links = self.series.len();
+        links > 0 && !self.windows.is_empty() && self.windows.iter().all(|w| w.links.len() == links)
+    }
+}
+
+impl WindowSummary {
+    /// The first link.
+    pub fn link(&self) -> &LinkSummary {
+        &self.links[0]
+    }
+
+    /// The group of that name.
+    pub fn group(&self, name: &str) -> Option<&GroupSummary> {
+        self.groups.iter().find(|group| group.name == name)
+    }
+
+    /// Payload delivered by all groups, in bit/s.
+    pub fn goodput_bps(&self) -> f64 {
+        self.groups.iter().map(|group| group.goodput_bps).sum()
+    }
+}

@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Quantities as scenarios write them. Results store them as plain numbers, which read back too.
+
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{self, IntoDeserializer, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+use std::fmt;
+
+/// A time in seconds, written `"40ms"` or as a number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Serialize)]
+pub struct Time(pub f64);
+
+/// A rate in bit/s, written `"10mbit"` or as a number.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Serialize)]
+pub struct Rate(pub f64);
+
+/// Times for the flows of a group.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Spread {
+    /// Dealt to the flows in turn. One time alone is a list of one.
+    List(Vec<Time>),
+    /// Uniformly distributed.
+    Range {
+        /// The least.
+        from: Time,
+        /// The greatest.
+        to: Time,
+    },
+}
+
+#[derive(Clone, Copy)]
+struct Quantity {
+    /// Each unit is a power of ten.
+    units: &'static [(&'static str, i32)],
+    range: (f64, f64),
+    expected: &'static str,
+}
+
+const TIME: Quantity = Quantity {
+    units: &[("us", -6), ("ms", -3), ("s", 0)],
+    range: (0.0, 86_400.0),
+    expected: "a time from 0s to 86400s, in us, ms or s",
+};
+
+const RATE: Quantity = Quantity {
+    units: &[("bit", 0), ("kbit", 3), ("mbit", 6), ("gbit", 9)],
+    range: (8.0, 1e10),
+    expected: "a rate from 8bit to 10gbit, in bit, kbit, mbit or gbit",
+};
+
+impl Visitor<'_> for Quantity {
+    type Value = f64;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.expected)
+    }
+
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<f64, E> {
+        if (self.range.0..=self.range.1).contains(&value) {
+            return Ok(value);
+        }
+        Err(E::invalid_value(de::Unexpected::Float(value), &self))
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<f64, E> {
+        self.visit_f64(value as f64)
+    }
+
+    fn visit_u64<E: de::Error>(self, value: u64) -> Result<f64, E> {
+        self.visit_f64(value as f64)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<f64, E> {
+        let number = text.trim_end_matches(char::is_alphabetic);
+        let unit = &text[number.len()..];
+        (self.units.iter())
+            .find(|(name, _)| name.eq_ignore_ascii_case(unit))
+            .and_then(|(_, power)| format!("{}e{power}", number.trim()).parse().ok())
+            .and_then(|value| self.visit_f64::<E>(value).ok())
+            .ok_or_else(|| E::invalid_value(de::Unexpected::Str(text), &self))
+    }
+}
+
+impl<'de> Deserialize<'de> for Time {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(TIME).map(Time)
+    }
+}
+
+impl<'de> Deserialize<'de> for Rate {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(RATE).map(Rate)
+    }
+}
+
+struct SpreadVisitor;
+
+impl<'de> Visitor<'de> for SpreadVisitor {
+    type Value = Spread;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a time such as \"40ms\", a list of times, or { from = TIME, to = TIME }")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Spread, E> {
+        Time::deserialize(text.into_deserializer()).map(Spread::from)
+    }
+
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<Spread, E> {
+        TIME.visit_f64(value).map(|seconds| Time(seconds).into())
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<Spread, E> {
+        self.visit_f64(value as f64)
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Spread, A::Error> {
+        let times = Vec::deserialize(SeqAccessDeserializer::new(list))?;
+        if !(1..=64).contains(&times.len()) {
+            return Err(de::Error::invalid_length(times.len(), &"1 to 64 times"));
+        }
+        Ok(Spread::List(times))
+    }
+
+    fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Spread, A::Error> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Range {
+            from: Time,
+            to: Time,
+        }
+        let Range { from, to } = Range::deserialize(MapAccessDeserializer::new(map))?;
+        if from > to {
+            return Err(de::Error::custom("`from` must not be after `to`"));
+        }
+        Ok(Spread::Range { from, to })
+    }
+}
+
+impl<'de> Deserialize<'de> for Spread {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(SpreadVisitor)
+    }
+}
+
+impl From<Time> for Spread {
+    fn from(time: Time) -> Self {
+        Spread::List(vec![time])
+    }
+}
+
+impl Spread {
+    /// The time of the flow numbered `turn`, in seconds.
+    pub(crate) fn draw(&self, turn: usize, random: &mut fastrand::Rng) -> f64 {
+        match self {
+            Spread::List(times) => times[turn % times.len()].0,
+            Spread::Range { from, to } => from.0 + (to.0 - from.0) * random.f64(),
+        }
+    }
+
+    /// The times of a list, or the middles of `steps` equal parts of a range.
+    pub(crate) fn steps(&self, steps: usize) -> Vec<Time> {
+        match self {
+            Spread::List(times) => times.clone(),
+            Spread::Range { from, to } => (0..steps)
+                .map(|step| Time(from.0 + (to.0 - from.0) * (step as f64 + 0.5) / steps as f64))
+                .collect(),
+        }
+    }
+
+    /// The least and the greatest time, in seconds.
+    pub(crate) fn bounds(&self) -> (f64, f64) {
+        match self {
+            Spread::List(times) => (times.iter())
+                .fold((f64::INFINITY, 0.0), |(low, high), time| {
+                    (low.min(time.0), high.max(time.0))
+                }),
+            Spread::Range { from, to } => (from.0, to.0),
+        }
+    }
+}
+
+impl fmt::Display for Rate {
+    /// Writes the rate as `tc` reads it.
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:.0}bit", self.0)
+    }
+}
