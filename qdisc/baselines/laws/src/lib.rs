@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The laws with which the papers compare themselves, and which Linux lacks. They make a second
+//! module, which the VM has and a gateway does not install.
+
+#![no_std]
+#![forbid(unsafe_code)]
+
+use aqm_core::{kind, law, queue};
+
+mod baselines;
+
+pub use baselines::*;
