@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kinds of qdisc that this build knows.
+
+use crate::Misuse;
+use aqm_core::kind::Kind;
+
+#[cfg(feature = "baselines")]
+const BASELINES: &[&Kind] = aqm_baselines::KINDS;
+#[cfg(not(feature = "baselines"))]
+const BASELINES: &[&Kind] = &[];
+
+pub fn all() -> impl Iterator<Item = &'static Kind> {
+    aqm_core::laws::KINDS.iter().chain(BASELINES).copied()
+}
+
+pub fn find(name: &str) -> Option<&'static Kind> {
+    all().find(|kind| kind.name == name)
+}
+
+/// The kind that the user named, in any letter case.
+pub fn named(name: &str) -> Result<&'static Kind, Misuse> {
+    find(&name.to_ascii_lowercase()).ok_or_else(|| {
+        let names: Vec<_> = all().map(|kind| kind.name).collect();
+        let guess = aqm_tc::nearest(name, names.iter().copied());
+        let guess = guess.map(|near| format!(" Did you mean \"{near}\"?"));
+        Misuse(format!(
+            "{name:?} is not one of the kinds {}.{}",
+            names.join(", "),
+            guess.unwrap_or_default()
+        ))
+    })
+}
+
+/// The list at the foot of `--help`.
+pub fn overview() -> String {
+    let line = |text, kind: &Kind| format!("{text}\n  {:<8} {}", kind.name, kind.summary);
+    all().fold("Kinds:".to_owned(), line)
+}

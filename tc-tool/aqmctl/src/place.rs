@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The words that say where a qdisc is: `dev`, `root`, `parent` and `handle`.
+
+use crate::handle::Handle;
+use crate::netlink::{Link, Netlink, Qdisc};
+use crate::Misuse;
+use anyhow::Result;
+use std::collections::BTreeMap;
+
+pub const WORDS: [&str; 4] = ["dev", "root", "parent", "handle"];
+
+#[derive(Default)]
+pub struct Place {
+    pub device: Option<String>,
+    pub parent: Option<Handle>,
+    pub handle: Option<Handle>,
+}
+
+impl Place {
+    /// Reads the leading words that name a place, and returns the others too.
+    pub fn read(mut words: &[String]) -> Result<(Self, &[String]), Misuse> {
+        let mut place = Self::default();
+        while let [word, rest @ ..] = words {
+            let mut rest = rest.iter();
+            let repeated = match word.as_str() {
+                "dev" => {
+                    let name = value(word, rest.next(), "eth0", |name| Some(name.to_owned()))?;
+                    place.device.replace(name).is_some()
+                }
+                "handle" => {
+                    let example = "1: (hexadecimal, up to ffff:)";
+                    let handle = value(word, rest.next(), example, Handle::of_qdisc)?;
+                    place.handle.replace(handle).is_some()
+                }
+                "parent" => {
+                    let example = "1:a (hexadecimal, each half up to ffff)";
+                    let parent = value(word, rest.next(), example, Handle::of_class)?;
+                    place.parent.replace(parent).is_some()
+                }
+                "root" => place.parent.replace(Handle::ROOT).is_some(),
+                "ingress" | "clsact" => place.parent.replace(Handle::INGRESS).is_some(),
+                _ => break,
+            };
+            if repeated {
+                return Err(Misuse(format!(
+                    "\"{word}\" repeats or contradicts an earlier word."
+                )));
+            }
+            words = rest.as_slice();
+        }
+        Ok((place, words))
+    }
+}
+
+fn value<T>(
+    word: &str,
+    text: Option<&String>,
+    example: &str,
+    read: impl Fn(&str) -> Option<T>,
+) -> Result<T, Misuse> {
+    let refuse = |fault: String| Misuse(format!("{word}: {fault}. An example: {word} {example}."));
+    let text = text.ok_or_else(|| refuse("the value is missing".into()))?;
+    read(text).ok_or_else(|| refuse(format!("{text:?} is not valid")))
+}
+
+/// The arguments that choose among the qdiscs of this network namespace.
+#[derive(clap::Args)]
+pub struct Selection {
+    /// Which qdiscs: [dev DEVICE] [root | parent ID | handle ID]
+    #[arg(value_name = "WORD")]
+    words: Vec<String>,
+}
+
+impl Selection {
+    pub fn open(&self) -> Result<Survey> {
+        let (place, rest) = Place::read(&self.words)?;
+        if let [word, ..] = rest {
+            let words = "[dev DEVICE] [root | parent ID | handle ID]";
+            return Err(Misuse(format!("{word:?} is not among the words {words}.")).into());
+        }
+        let mut netlink = Netlink::open()?;
+        let named = place.device.as_ref().map(|name| netlink.device(name));
+        let named = named.transpose()?;
+        Ok(Survey {
+            netlink,
+            links: named.map(|link| (link.index, link)).into_iter().collect(),
+            place,
+        })
+    }
+}
+
+/// Reads the chosen qdiscs, as often as it is asked to.
+pub struct Survey {
+    netlink: Netlink,
+    place: Place,
+    links: BTreeMap<u32, Link>,
+}
+
+impl Survey {
+    pub fn names_a_device(&self) -> bool {
+        self.place.device.is_some()
+    }
+
+    /// Each qdisc with the name of its device.
+    pub fn read(&mut self) -> Result<Vec<(String, Qdisc)>> {
+        let mut qdiscs = self.netlink.qdiscs()?;
+        let chosen = |wanted: Option<Handle>, found| wanted.is_none_or(|wanted| wanted == found);
+        qdiscs
+            .retain(|q| chosen(self.place.parent, q.parent) && chosen(self.place.handle, q.handle));
+        // A device that comes back, as PPP's do, has a new index.
+        if qdiscs.iter().any(|q| !self.links.contains_key(&q.device)) {
+            let links = self.netlink.links()?.into_iter();
+            self.links = links.map(|link| (link.index, link)).collect();
+        }
+        let named = qdiscs.into_iter().filter_map(|qdisc| {
+            let link = self.links.get(&qdisc.device)?;
+            let wanted = self.place.device.as_ref();
+            let wanted = wanted.is_none_or(|name| link.is_called(name));
+            wanted.then(|| (link.name.clone(), qdisc))
+        });
+        Ok(named.collect())
+    }
+}

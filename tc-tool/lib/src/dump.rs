@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the kernel reports of a qdisc, as text and as JSON.
+//!
+//! The module may be older or newer than this library. So an unknown attribute is passed over, and
+//! a missing one is left out of the text and is `null` in JSON.
+
+use crate::number::shifted;
+use crate::usage::{json_key, spell};
+use crate::value::{chosen, show_value};
+use aqm_core::attribute;
+use aqm_core::fixed::DECIMAL_ONE;
+use aqm_core::kind::Kind;
+use aqm_core::option::{Opt, Unit};
+use aqm_core::shared::{AVG_DQ_RATE, ECN_MARK};
+use aqm_core::stat::Stat;
+use std::collections::BTreeMap;
+use std::fmt;
+
+/// The most statistics on a line, after the two lines that are `pie`'s.
+const STATS_TO_A_LINE: usize = 4;
+
+/// One value in JSON's syntax, which `Display` writes. A decimal is exact and has no exponent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Json(String);
+
+impl Json {
+    fn null() -> Self {
+        Self("null".to_owned())
+    }
+
+    /// The tables' words need no escapes.
+    fn word(word: &str) -> Self {
+        Self(format!("\"{word}\""))
+    }
+
+    fn new(unit: Unit, value: u64) -> Self {
+        Self(match unit {
+            Unit::Flag { .. } => (value != 0).to_string(),
+            Unit::Signed | Unit::Decimal => show_value(unit, value),
+            _ => chosen(unit, value).map_or_else(|| value.to_string(), |word| Self::word(word).0),
+        })
+    }
+}
+
+impl fmt::Display for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A qdisc's options. `Display` writes them as words that [`crate::Request`] reads back.
+#[derive(Clone, Debug)]
+pub struct Options {
+    kind: &'static Kind,
+    values: BTreeMap<u16, Option<u64>>,
+}
+
+impl Options {
+    /// Reads the payload of `TCA_OPTIONS`.
+    pub fn decode(kind: &'static Kind, bytes: &[u8]) -> Self {
+        let values = attribute::decode(bytes).flatten().collect();
+        Self { kind, values }
+    }
+
+    /// The option's value, if the user gave one.
+    pub fn given(&self, opt: &Opt) -> Option<u64> {
+        let given = (*self.values.get(&attribute::GIVEN)?)?;
+        let value = *self.values.get(&opt.attr)?;
+        value.filter(|_| given.checked_shr(opt.attr.into()).unwrap_or(0) & 1 != 0)
+    }
+
+    /// The members of the JSON object `options`.
+    pub fn json(&self) -> impl Iterator<Item = (String, Json)> + '_ {
+        self.kind.options().map(|opt| {
+            let value = match (self.values.get(&opt.attr), opt.zero_word) {
+                (None, _) => Json::null(),
+                (Some(None), _) => Json::word("auto"),
+                (Some(Some(0)), Some(word)) => Json::word(word),
+                (Some(&Some(value)), _) => Json::new(opt.unit, value),
+            };
+            (json_key(opt), value)
+        })
+    }
+}
+
+/// As in `tc`, a space follows each option.
+impl fmt::Display for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for opt in self.kind.options() {
+            let Some(&value) = self.values.get(&opt.attr) else {
+                continue;
+            };
+            let bare = match (opt.unit, value) {
+                (_, None) => opt.auto_word.is_some(),
+                (Unit::Flag { .. }, _) => true,
+                (Unit::Words(_), Some(index)) => chosen(opt.unit, index).is_some(),
+                _ => false,
+            };
+            match spell(opt, value) {
+                text if text.is_empty() => {}
+                text if bare => write!(f, "{text} ")?,
+                text => write!(f, "{} {text} ", opt.word)?,
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A qdisc's own statistics.
+#[derive(Clone, Debug)]
+pub struct Statistics {
+    kind: &'static Kind,
+    values: BTreeMap<u16, Option<u64>>,
+}
+
+impl Statistics {
+    /// Reads the payload of `TCA_STATS_APP`.
+    pub fn decode(kind: &'static Kind, bytes: &[u8]) -> Self {
+        let values = attribute::decode(bytes).flatten().collect();
+        Self { kind, values }
+    }
+
+    /// One statistic, in its unit's stored form.
+    pub fn get(&self, stat: &Stat) -> Option<u64> {
+        *self.values.get(&stat.attr)?
+    }
+
+    /// The members that they add to a qdisc's JSON object.
+    pub fn json(&self) -> impl Iterator<Item = (String, Json)> + '_ {
+        self.kind.stats().map(|stat| {
+            let value = self.get(stat).map(|value| Json::new(stat.unit, value));
+            (stat.key.to_owned(), value.unwrap_or_else(Json::null))
+        })
+    }
+
+    /// The lines of text. The first two are `pie`'s, which flent parses.
+    pub fn lines(&self) -> Vec<String> {
+        let mut lines = vec![Vec::new()];
+        for stat in self.kind.stats() {
+            let past_pie = lines.len() > 2;
+            let Some(line) = lines.last_mut() else { break };
+            let value = self.get(stat).map(|value| statistic(stat.unit, value));
+            line.extend(value.map(|value| format!("{} {value}", stat.key)));
+            if [AVG_DQ_RATE, ECN_MARK].contains(stat) || (past_pie && line.len() == STATS_TO_A_LINE)
+            {
+                lines.push(Vec::new());
+            }
+        }
+        lines.retain(|line| !line.is_empty());
+        let indented = |line: &Vec<String>| format!("  {}", line.join(" "));
+        lines.iter().map(indented).collect()
+    }
+}
+
+fn statistic(unit: Unit, value: u64) -> String {
+    const MILLIONTH: u64 = DECIMAL_ONE / 1_000_000;
+    match unit {
+        Unit::Decimal => shifted(value.saturating_add(MILLIONTH / 2) / MILLIONTH, 6),
+        Unit::Rate | Unit::Size | Unit::Packets => value.to_string(),
+        _ => show_value(unit, value),
+    }
+}

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The grammar: from the words after a kind's name to the attributes of `TCA_OPTIONS`.
+
+use crate::cake::{self, LinkType};
+use crate::value::{read_value, refusal};
+use aqm_core::attribute;
+use aqm_core::kind::Kind;
+use aqm_core::option::{Opt, Unit};
+use aqm_core::settings::Settings;
+use aqm_core::shared::{ATM, MPU, OVERHEAD, RAW};
+use std::collections::BTreeMap;
+use std::fmt;
+
+/// Why words were refused: whole sentences that name the word and say what is allowed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(pub(crate) String);
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// The options that some words name. Their order does not matter, except that the last value of a
+/// repeated option counts.
+#[derive(Clone, Debug)]
+pub struct Request {
+    kind: &'static Kind,
+    values: BTreeMap<u16, Option<u64>>,
+}
+
+impl Request {
+    /// Reads the words that follow the kind's name. A rate in percent is of `device`'s speed.
+    pub fn parse(
+        kind: &'static Kind,
+        words: &[impl AsRef<str>],
+        device: Option<&str>,
+    ) -> Result<Self, Error> {
+        let values = BTreeMap::new();
+        let mut request = Self { kind, values };
+        let (mut link_type, mut tags) = (None::<&LinkType>, 0);
+        let mut words = words.iter().map(AsRef::as_ref).peekable();
+        while let Some(typed) = words.next() {
+            let word = typed.to_ascii_lowercase();
+            if let Some((opt, value)) = bare_words(kind).find_map(|(w, x)| (w == word).then_some(x))
+            {
+                let auto = words.next_if(|next| next.eq_ignore_ascii_case("auto"));
+                let value = value.filter(|_| auto.is_none());
+                request.values.insert(opt.attr, value);
+            } else if let Some((_, opt)) = leading_words(kind).find(|(w, _)| *w == word) {
+                let text = words.next();
+                let text = text.ok_or_else(|| refusal(opt, "the value is missing"))?;
+                let value = read_value(opt, text, device)?;
+                request.values.insert(opt.attr, value);
+            } else if let Some(new) = cake::LINK_TYPES.iter().find(|link| link.word == word) {
+                if let Some(old) = link_type.replace(new).filter(|old| *old != new) {
+                    return Err(Error(format!(
+                        "\"{}\" and \"{word}\" each describe the whole link: give one of them, or \
+                         the sum as \"overhead\".",
+                        old.word
+                    )));
+                }
+            } else if word == cake::VLAN {
+                tags += 1;
+            } else if word != cake::OBSOLETE {
+                return Err(unknown(kind, typed));
+            }
+        }
+        request.frame(link_type, tags)?;
+        Ok(request)
+    }
+
+    /// Fills in the framing that a link type or `raw` implies and that no word has named.
+    fn frame(&mut self, link_type: Option<&LinkType>, tags: i64) -> Result<(), Error> {
+        let raw = self.get(&RAW) == Some(1);
+        let mut imply = |opt: &Opt, value| {
+            self.values.entry(opt.attr).or_insert(value);
+        };
+        if let Some(link) = link_type {
+            imply(&OVERHEAD, Some(link.overhead as u64));
+            if link.mpu.is_some() {
+                imply(&MPU, link.mpu);
+            }
+            if let Some(coding) = link.coding {
+                imply(&ATM, read_value(&ATM, coding, None)?);
+            }
+        }
+        if raw {
+            imply(&ATM, None);
+        }
+        if tags > 0 {
+            let sum = self.get(&OVERHEAD).unwrap_or(0) as i64 + tags * cake::VLAN_TAG;
+            let sum = read_value(&OVERHEAD, &sum.to_string(), None)?;
+            self.values.insert(OVERHEAD.attr, sum);
+        }
+        Ok(())
+    }
+
+    fn get(&self, opt: &Opt) -> Option<u64> {
+        self.values.get(&opt.attr).copied().flatten()
+    }
+
+    /// Each named option's attribute and value; `None` is `auto`.
+    pub fn values(&self) -> impl Iterator<Item = (u16, Option<u64>)> + '_ {
+        self.values.iter().map(|(&attr, &value)| (attr, value))
+    }
+
+    /// The payload of `TCA_OPTIONS`.
+    pub fn attributes(&self) -> Vec<u8> {
+        let encode = |(attr, value)| attribute::encode(attr, value);
+        self.values().flat_map(encode).collect()
+    }
+
+    /// The settings of a qdisc that is added with these words, or why the kernel would refuse it.
+    pub fn settings(&self) -> Result<Settings, Error> {
+        let settings = Settings::new(self.kind).with(self.values());
+        settings.map_err(|refusal| Error(format!("{refusal}.")))
+    }
+}
+
+type Meaning = (&'static Opt, Option<u64>);
+
+/// The words that stand alone, with the option and the value that each means.
+fn bare_words(kind: &Kind) -> impl Iterator<Item = (&'static str, Meaning)> {
+    kind.options().flat_map(|opt| {
+        let mut words = vec![(opt.zero_word, Some(0)), (opt.auto_word, None)];
+        match opt.unit {
+            Unit::Flag { on, off } => words.extend([(Some(on), Some(1)), (off, Some(0))]),
+            Unit::Words(all) => words.extend((0..).zip(all).map(|(i, w)| (Some(*w), Some(i)))),
+            _ => {}
+        }
+        let words = words.into_iter();
+        words.filter_map(move |(word, value)| Some((word?, (opt, value))))
+    })
+}
+
+/// The words that a value follows.
+fn leading_words(kind: &Kind) -> impl Iterator<Item = (&'static str, &'static Opt)> {
+    kind.options().flat_map(|opt| {
+        let words = [Some(opt.word), opt.synonym].into_iter().flatten();
+        words.map(move |word| (word, opt))
+    })
+}
+
+fn unknown(kind: &Kind, word: &str) -> Error {
+    Error(
+        cake::lacking(&word.to_ascii_lowercase()).unwrap_or_else(|| {
+            let known = leading_words(kind)
+                .map(|(word, _)| word)
+                .chain(bare_words(kind).map(|(word, _)| word))
+                .chain(cake::LINK_TYPES.iter().map(|link| link.word))
+                .chain([cake::VLAN]);
+            let name = kind.name;
+            let guess = nearest(word, known).map(|near| format!(" Did you mean \"{near}\"?"));
+            let guess = guess.unwrap_or_default();
+            format!("{name} has no option {word:?}.{guess} \"{name} help\" lists them all.")
+        }),
+    )
+}
+
+/// The known word of which `typed` is most likely a slip or the start, if any is near.
+pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let typed: String = typed.to_ascii_lowercase().chars().take(64).collect();
+    let distances = known.into_iter().map(|word| {
+        let slips = strsim::osa_distance(&typed, word);
+        let begun = typed.len() > 2 && word.starts_with(&typed);
+        (if begun { slips.min(1) } else { slips }, slips, word)
+    });
+    let (distance, _, word) = distances.min_by_key(|&(distance, slips, _)| (distance, slips))?;
+    (distance <= typed.len().div_ceil(3)).then_some(word)
+}

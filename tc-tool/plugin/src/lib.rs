@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The plugin for iproute2's `tc`, which loads `q_<kind>.so` from its library directory and looks
+//! up `<kind>_qdisc_util`. This one library serves every kind, through links.
+
+#[allow(unsafe_code, reason = "the boundary with tc")]
+mod tc;
+
+use aqm_core::kind::Kind;
+use aqm_tc::{Options, Request, Statistics};
+use std::io::{stderr, Write};
+use tc::Output;
+
+/// The payload of `TCA_OPTIONS`, or `None` once the user has been told why there is none.
+fn parse(kind: &'static Kind, words: &[String], device: Option<&str>) -> Option<Vec<u8>> {
+    let message = if words.iter().any(|word| word == "help") {
+        aqm_tc::usage(kind)
+    } else {
+        match Request::parse(kind, words, device) {
+            Ok(request) => return Some(request.attributes()),
+            Err(error) => format!("Error: {error}\n"),
+        }
+    };
+    // There is nowhere else to report a failure of this.
+    let _ = stderr().write_all(message.as_bytes());
+    None
+}
+
+fn print_options(kind: &'static Kind, bytes: &[u8], out: &Output) {
+    let options = Options::decode(kind, bytes);
+    out.print(&[options.to_string()], options.json());
+}
+
+fn print_statistics(kind: &'static Kind, bytes: &[u8], out: &Output) {
+    let statistics = Statistics::decode(kind, bytes);
+    out.print(&statistics.lines(), statistics.json());
+}
+
+macro_rules! export {
+    ($($file:ident::$type:ident,)*) => {$(
+        const _: () = {
+            // `tc` links the structs into a list, so they must be writable.
+            #[allow(unsafe_code, reason = "tc finds it by name")]
+            #[export_name = concat!(stringify!($file), "_qdisc_util")]
+            static mut UTIL: tc::QdiscUtil =
+                tc::QdiscUtil::new::<laws::$file::$type>(concat!(stringify!($file), "\0"));
+        };
+    )*};
+}
+
+const _: () = {
+    use aqm_core::laws;
+    aqm_core::with_kinds!(export);
+};
+
+#[cfg(feature = "baselines")]
+const _: () = {
+    use aqm_baselines as laws;
+    aqm_baselines::with_baselines!(export);
+};
