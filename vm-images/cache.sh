@@ -45,7 +45,7 @@ with_progress() {
 	"$@" >"$log" 2>&1 </dev/null || status=$?
 	kill "$ticker"
 	if ((status)); then
-		tail -n30 "$log" >&2
+		tail -n80 "$log" >&2
 		die "failed: $title (the whole log is $log)"
 	fi
 }

@@ -7,7 +7,6 @@ use core::ops::DerefMut;
 
 /// What the core remembers of a packet while it is queued. It fits in `skb->cb`.
 #[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
 pub struct Tag {
     /// The bytes that it takes on the link.
     pub(crate) wire: u32,
@@ -15,6 +14,26 @@ pub struct Tag {
     pub(crate) memory: u32,
     /// The queue's own.
     pub(crate) note: u64,
+}
+
+impl From<[u32; 4]> for Tag {
+    #[inline]
+    fn from([wire, memory, low, high]: [u32; 4]) -> Self {
+        let note = (u64::from(high) << 32) | u64::from(low);
+        Self { wire, memory, note }
+    }
+}
+
+impl From<Tag> for [u32; 4] {
+    #[inline]
+    fn from(tag: Tag) -> Self {
+        [
+            tag.wire,
+            tag.memory,
+            tag.note as u32,
+            (tag.note >> 32) as u32,
+        ]
+    }
 }
 
 /// A packet, or a GSO train of them.

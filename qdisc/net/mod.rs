@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe types over the kernel's queueing disciplines. All of the module's `unsafe` code is here,
+//! and nothing here knows of the laws.
+//!
+//! C headers: `include/net/sch_generic.h`, `include/net/pkt_sched.h`.
+
+#![allow(unsafe_code)]
+
+// The fixed-point arithmetic needs 128-bit products, for which 32-bit kernels have only stubs that
+// panic.
+#[cfg(not(target_pointer_width = "64"))]
+compile_error!("rust-aqm needs a 64-bit kernel");
+
+mod classes;
+pub(crate) mod netlink;
+pub(crate) mod operations;
+pub(crate) mod qdisc;
+pub(crate) mod registration;
+pub(crate) mod skb;
+mod vtable;
+
+#[allow(
+    clippy::all,
+    clippy::undocumented_unsafe_blocks,
+    dead_code,
+    improper_ctypes,
+    non_camel_case_types,
+    non_snake_case,
+    non_upper_case_globals,
+    unreachable_pub,
+    unsafe_op_in_unsafe_fn
+)]
+pub(crate) mod bindings {
+    pub use kernel::bindings::*;
+    include!(env!("AQM_BINDINGS"));
+}
