@@ -1,12 +1,23 @@
 # SPDX-License-Identifier: GPL-2.0
-# The lab (docs/lab.md). ARGS passes flags, as in: make bench ARGS='--only cubic/ --seeds 1'
+# The lab (docs/lab.md). ARGS passes flags, as in: make scorecard ARGS='--only cubic --seeds 1'
 
 LAB := $(TOOL) $(BIN)/aqm-lab
 SCENARIO ?= selftests/scenarios/examples/dumbbell.toml
 
-.PHONY: lab-tool lab
+.PHONY: lab-tool lab demo cost scorecard bench
 lab-tool:
 	$(CARGO) build --quiet -p aqm-lab
 
 lab: lab-tool ## Run SCENARIO=FILE.toml in the lab and write its report to build/lab/
 	$(LAB) run $(SCENARIO) $(ARGS)
+
+demo: lab-tool ## Load a link with iperf3 through a FIFO, then through raqm
+	$(RUN) --virtual-time $(BIN)/aqm-lab demo
+
+cost: lab-tool ## Count each qdisc's instructions for a packet (COST_ARGS=--quick for the pairs only)
+	$(RUN) --virtual-time $(BIN)/aqm-lab cost $(COST_ARGS)
+
+scorecard: lab-tool ## Run the benchmark's scenarios and write the scorecard to build/bench/
+	$(LAB) bench $(ARGS)
+
+bench: cost scorecard ## The whole benchmark: cost, then the scorecard

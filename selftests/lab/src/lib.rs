@@ -20,6 +20,8 @@
 //! # anyhow::Ok(())
 //! ```
 
+mod bench;
+mod demo;
 mod experiment;
 mod lab;
 mod monitor;
@@ -31,6 +33,8 @@ mod scenario;
 mod statistics;
 mod traffic;
 
+pub use bench::{bench, CostBench};
+pub use demo::demo;
 pub use lab::{work, Lab};
 pub use network::{Iperf3, Iperf3Report, Namespace, Network, NetworkBuilder, Path};
 pub use report::{Chart, Report, Table};

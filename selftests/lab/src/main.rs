@@ -3,7 +3,7 @@
 //! `aqm-lab`: the lab's command line.
 
 use anyhow::Result;
-use aqm_lab::{Lab, Report, Results, Scenario};
+use aqm_lab::{CostBench, Lab, Report, Results, Scenario};
 use clap::Parser;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -31,6 +31,22 @@ enum Command {
     Report {
         #[arg(value_name = "RESULTS.json")]
         results: PathBuf,
+    },
+    /// Run the benchmark's scenarios and write the scorecard
+    Bench {
+        /// Where the scorecard goes, and where cost.json is looked for
+        #[arg(long, value_name = "DIRECTORY", default_value = "build/bench")]
+        output: PathBuf,
+        #[command(flatten)]
+        lab: Lab,
+    },
+    /// In a guest in virtual time: count each qdisc's instructions for a packet
+    Cost(CostBench),
+    /// In a guest in virtual time: load a link through a FIFO, then through raqm
+    Demo {
+        /// Where the plot goes
+        #[arg(long, value_name = "DIRECTORY", default_value = "build/demo")]
+        output: PathBuf,
     },
     /// In a guest: do the runs in a folder
     #[command(hide = true)]
@@ -81,6 +97,9 @@ fn obey(command: Command) -> Result<()> {
             }
         }
         Command::Report { results } => show(&Results::load(&results)?, &results)?,
+        Command::Bench { output, lab } => aqm_lab::bench(&lab, &output)?,
+        Command::Cost(cost) => cost.run()?,
+        Command::Demo { output } => aqm_lab::demo(&output)?,
         Command::Work { folder } => aqm_lab::work(&folder)?,
     }
     Ok(())

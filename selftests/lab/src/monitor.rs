@@ -7,6 +7,8 @@ use crate::network::HANDLE;
 use crate::statistics::{percentiles, share};
 use crate::{Distribution, Link, LinkSeries, LinkSummary, Namespace, Network};
 use anyhow::Result;
+use aqm_core::option::{decimal, Unit};
+use aqm_core::{laws::KINDS, shared, stat::Stat};
 use std::collections::BTreeMap;
 
 /// Linux's own qdiscs. Any other kind is built from this checkout.
@@ -36,9 +38,23 @@ pub(crate) fn is_ours(kind: &str) -> bool {
     !LINUX_KINDS.contains(&kind)
 }
 
-/// A statistic's name, and what its raw value is multiplied by.
-fn statistic(_kind: &str, number: u16) -> Option<(&'static str, f64)> {
-    (number == 1).then_some(("prob", 1e-12))
+/// The statistics that a kind declares. One from another module has at least the shared ones.
+fn declared(kind: &str) -> Vec<&'static Stat> {
+    match KINDS.iter().find(|known| known.name == kind) {
+        Some(kind) => kind.stats().collect(),
+        None if is_ours(kind) => shared::STATS.iter().collect(),
+        None => Vec::new(),
+    }
+}
+
+/// A statistic as `tc -j` shows it.
+fn value(stat: &Stat, payload: &[u8]) -> f64 {
+    let raw = u64::from_ne_bytes(field(payload, 0));
+    match stat.unit {
+        Unit::Decimal => raw as f64 / decimal(1, 0) as f64,
+        Unit::Signed => raw as i64 as f64,
+        _ => raw as f64,
+    }
 }
 
 struct Sample {
@@ -52,6 +68,7 @@ struct Sample {
 pub(crate) struct Monitor<'a> {
     link: &'a Link,
     kind: String,
+    classes: u32,
     netlink: Netlink,
     samples: Vec<Sample>,
 }
@@ -61,17 +78,18 @@ impl<'a> Monitor<'a> {
         Ok(Monitor {
             link,
             kind: kind.into(),
+            classes: (KINDS.iter().find(|known| known.name == kind))
+                .map_or(0, |kind| kind.classes.len() as u32),
             netlink: Netlink::open(router, Network::DEVICE)?,
             samples: Vec::new(),
         })
     }
 
     pub fn sample(&mut self, time: f64) -> Result<()> {
-        let classes = if self.kind == "redtail" { 2 } else { 0 };
         self.samples.push(Sample {
             time,
             qdisc: self.netlink.qdisc(HANDLE)?,
-            classes: (1..=classes)
+            classes: (1..=self.classes)
                 .map(|minor| self.netlink.class(HANDLE, minor))
                 .collect::<Result<_>>()?,
         });
@@ -96,7 +114,7 @@ impl<'a> Monitor<'a> {
     ) -> BTreeMap<String, Vec<f64>> {
         let mut columns = BTreeMap::<(usize, &str), Vec<f64>>::new();
         let mut put = |class, name, value| columns.entry((class, name)).or_default().push(value);
-        let ours = is_ours(&self.kind);
+        let declared = declared(&self.kind);
         for sample in samples {
             if self.kind == "pie" {
                 put(
@@ -105,13 +123,9 @@ impl<'a> Monitor<'a> {
                     u64::from_ne_bytes(field(&sample.qdisc.app, 0)) as f64 / u64::MAX as f64,
                 );
             }
-            for (number, payload) in attributes(&sample.qdisc.app).take_while(|_| ours) {
-                if let Some((name, scale)) = statistic(&self.kind, number) {
-                    put(
-                        0,
-                        name,
-                        u64::from_ne_bytes(field(payload, 0)) as f64 * scale,
-                    );
+            for (number, payload) in attributes(&sample.qdisc.app) {
+                if let Some(stat) = declared.iter().find(|stat| stat.attr == number) {
+                    put(0, stat.key, value(stat, payload));
                 }
             }
             for (minor, class) in (1..).zip(&sample.classes) {

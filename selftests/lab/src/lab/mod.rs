@@ -6,11 +6,12 @@ mod checkout;
 mod pool;
 mod store;
 
+pub(crate) use checkout::Checkout;
 pub use pool::work;
 
 use crate::{results, Results, Run, RunResult, Scenario};
 use anyhow::{ensure, Result};
-use checkout::Checkout;
+
 use std::{collections::BTreeSet, num::NonZeroUsize, path::PathBuf};
 use store::Store;
 

@@ -73,7 +73,8 @@ pub(super) fn take_variants<'a>(file: &mut DeTable<'a>) -> Result<Vec<Variant<'a
                 variant.set(&name, &value);
             }
             if let Some(name) = variant.values.remove("name") {
-                variant.labels = vec![text(name.get_ref())];
+                let label = variant.interpolate(&text(name.get_ref()));
+                variant.labels = vec![label.map_err(|message| Located::new(name.span(), message))?];
             }
             if variants.iter().any(|other| other.labels == variant.labels) {
                 return Err(Located::new(

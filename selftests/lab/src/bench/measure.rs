@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The scorecard's measures, and how runs are reduced to a score.
+
+use super::score::{Goal, Score};
+use crate::{geometric_mean, mean, Results, RunResult};
+use std::collections::BTreeSet;
+
+/// What is taken from one run.
+type Figure = fn(&RunResult) -> Option<f64>;
+
+/// How each cell's figure, a mean over seeds, enters the score.
+#[derive(Clone, Copy)]
+enum Reduction {
+    /// The geometric mean of its ratios to this peer's.
+    Over(&'static str),
+    /// The mean of its differences from this peer's.
+    Less(&'static str),
+    Mean,
+    /// The share of cells in which it is at most this.
+    Within(f64),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Measure {
+    pub name: &'static str,
+    figure: Figure,
+    reduction: Reduction,
+}
+
+const fn measure(name: &'static str, reduction: Reduction, figure: Figure) -> Measure {
+    Measure {
+        name,
+        figure,
+        reduction,
+    }
+}
+
+/// The time of a full packet on the link at the first window's start.
+fn packet_ms(result: &RunResult) -> f64 {
+    let setup = &result.run.setup;
+    f64::from(setup.packet_size) * 8e3 / setup.links[0].rate_at(result.steady().from_s)
+}
+
+/// Below one packet's time, or one drop, a run can resolve nothing; and a ratio needs more than 0.
+pub(super) const P99: Measure = measure("p99 delay over pie's", Reduction::Over("pie"), |r| {
+    Some(r.steady().link().delay_ms.p99.max(packet_ms(r)))
+});
+pub(super) const LOSS: Measure = measure("loss over pie's", Reduction::Over("pie"), |r| {
+    let link = r.steady().link();
+    Some(link.loss.max(1.0 / (link.sent + 1) as f64))
+});
+pub(super) const UTILISATION: Measure =
+    measure("utilisation less pie's", Reduction::Less("pie"), |r| {
+        Some(r.steady().link().utilisation)
+    });
+/// The target is 5 ms, or the time of 1.5 packets if that is longer.
+pub(super) const ON_TARGET: Measure = measure(
+    "cells with mean delay ≤ 1.25 × target",
+    Reduction::Within(1.25),
+    |r| Some(r.steady().link().delay_ms.mean / (1.5 * packet_ms(r)).max(5.0)),
+);
+pub(super) const SPARSE_DELAY: Measure = measure(
+    "sparse p98 less cake's, in packet times",
+    Reduction::Less("cake"),
+    |r| {
+        let delay = &r.steady().group("call")?.delay_ms;
+        // A flow that never gets through has no short delay.
+        Some(if delay.count == 0 {
+            f64::MAX
+        } else {
+            delay.p98 / packet_ms(r)
+        })
+    },
+);
+pub(super) const SPARSE_UTILISATION: Measure = measure(
+    "utilisation less cake's",
+    Reduction::Less("cake"),
+    UTILISATION.figure,
+);
+pub(super) const JAIN: Measure = measure("Jain's index", Reduction::Mean, |r| r.steady().jain);
+pub(super) const WEB_MEDIAN: Measure = measure("median completion, ms", Reduction::Mean, |r| {
+    Some(r.steady().group("web")?.completion_ms.p50)
+});
+pub(super) const WEB_P90: Measure = measure("p90 completion, ms", Reduction::Mean, |r| {
+    Some(r.steady().group("web")?.completion_ms.p90)
+});
+pub(super) const FLOOD_SHARE: Measure = measure(
+    "flood's goodput over an equal share",
+    Reduction::Mean,
+    |r| {
+        let flows: u32 = r.run.setup.traffic.iter().map(|group| group.flows).sum();
+        Some(r.steady().group("flood")?.goodput_bps * f64::from(flows) / r.steady().goodput_bps())
+    },
+);
+
+/// Some variants of a scenario, with whatever has been measured on them.
+pub(super) struct Cells<'a> {
+    pub name: &'a str,
+    pub variants: Vec<&'a str>,
+    pub results: &'a Results,
+}
+
+impl Measure {
+    pub fn peer(&self) -> Option<&'static str> {
+        match self.reduction {
+            Reduction::Over(peer) | Reduction::Less(peer) => Some(peer),
+            Reduction::Mean | Reduction::Within(_) => None,
+        }
+    }
+
+    /// One cell's term of the score. Only seeds that the peer has too are counted.
+    pub fn of_cell(
+        &self,
+        results: &Results,
+        variant: &str,
+        qdisc: &str,
+        seed: Option<u64>,
+    ) -> Option<f64> {
+        let peers = results.select(variant, self.peer().unwrap_or(qdisc));
+        let pair = |ours: &RunResult| {
+            let peer = peers.iter().find(|peer| peer.run.seed == ours.run.seed)?;
+            (self.figure)(ours).zip((self.figure)(peer))
+        };
+        let runs = results.select(variant, qdisc).into_iter();
+        let (ours, peers): (Vec<_>, Vec<_>) = runs
+            .filter(|r| seed.is_none_or(|s| s == r.run.seed))
+            .filter_map(pair)
+            .unzip();
+        let (ours, peer) = mean(ours).zip(mean(peers))?;
+        Some(match self.reduction {
+            Reduction::Over(_) => ours / peer,
+            Reduction::Less(_) => ours - peer,
+            Reduction::Mean | Reduction::Within(_) => ours,
+        })
+    }
+
+    pub fn score(&self, cells: &Cells, qdisc: &str, goal: Goal) -> Score {
+        let terms = |seed| {
+            Vec::from_iter(
+                cells
+                    .variants
+                    .iter()
+                    .filter_map(|v| self.of_cell(cells.results, v, qdisc, seed)),
+            )
+        };
+        let reduce = |terms: Vec<f64>| match self.reduction {
+            Reduction::Over(_) => geometric_mean(terms),
+            Reduction::Less(_) | Reduction::Mean => mean(terms),
+            Reduction::Within(most) => mean(terms.into_iter().map(|term| f64::from(term <= most))),
+        };
+        let cells_measured = terms(None).len();
+        let seeds = BTreeSet::from_iter(cells.results.runs.iter().map(|result| result.run.seed));
+        // A seed with fewer cells than the rest would not compare with them.
+        let whole = seeds
+            .into_iter()
+            .map(|seed| terms(Some(seed)))
+            .filter(|terms| terms.len() == cells_measured);
+        Score {
+            by_seed: whole.filter_map(reduce).collect(),
+            cells_measured,
+            cells: cells.variants.len(),
+            ..Score::single(
+                cells.name,
+                self.name.into(),
+                qdisc,
+                goal,
+                reduce(terms(None)),
+            )
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Runs of (variant, qdisc, seed, p99 in ms), on the frozen sample's 10 Mbit/s link.
+    fn results(runs: &[(&str, &str, u64, f64)]) -> Results {
+        let mut results: Results =
+            serde_json::from_str(include_str!("../../tests/frozen/results-1.json")).unwrap();
+        let sample = results.runs[0].clone();
+        results.runs = Vec::from_iter(runs.iter().map(|&(variant, qdisc, seed, p99)| {
+            let mut result = sample.clone();
+            (result.run.variant, result.run.qdisc.name, result.run.seed) =
+                (variant.into(), qdisc.into(), seed);
+            let delay = &mut result.windows[0].links[0].delay_ms;
+            (delay.p99, delay.mean) = (p99, p99 / 2.0);
+            result
+        }));
+        results
+    }
+
+    #[test]
+    fn partial_results_are_scored_on_what_both_sides_have() {
+        let results = results(&[
+            ("a", "pie", 1, 20.0),
+            ("a", "raqm", 1, 5.0),
+            ("a", "raqm", 2, 500.0),
+            ("b", "pie", 1, 10.0),
+            ("b", "raqm", 1, 10.0),
+            ("c", "raqm", 1, 12.0),
+        ]);
+        let cells = Cells {
+            name: "all",
+            variants: vec!["a", "b", "c"],
+            results: &results,
+        };
+        let score = P99.score(&cells, "raqm", Goal::AtMost(0.4));
+        assert!((score.value.unwrap() - 0.5).abs() < 1e-9);
+        assert_eq!(score.verdict(), "NOT MET (2 of 3 cells)");
+        assert_eq!(P99.score(&cells, "api", Goal::AtMost(1.0)).met, None);
+        assert_eq!(
+            ON_TARGET.score(&cells, "raqm", Goal::Report).value,
+            Some(2.0 / 3.0)
+        );
+    }
+}

@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Counts guest instructions for a packet, from pktgen through a qdisc into a `dummy` device. In
+//! virtual time a nanosecond is an instruction.
+
+use crate::netlink::{Counters, Netlink};
+use crate::network::HANDLE;
+use crate::statistics::share;
+use crate::Namespace;
+use anyhow::{ensure, Context, Result};
+use serde::{Deserialize, Serialize};
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+const DEVICE: &str = "sink";
+const PACKET_BYTES: u64 = 64;
+const UNPACED_PACKETS: u64 = 5000;
+/// pktgen sleeps, rather than spins, through gaps of 100 µs or more.
+const GAP_NS: u64 = 150_000;
+/// The link's rate under a backlog, in bit/s: 2 % less than is offered, so the queue stands.
+pub(super) const SLOW_LINK: u64 = PACKET_BYTES * 8 * 980_000_000 / GAP_NS;
+/// About a quarter of a second.
+const SPINS: u64 = 40_000_000;
+
+/// What a packet cost.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Reading {
+    /// Instructions for each packet offered.
+    pub instructions: f64,
+    /// The queue length: the mean of before and after.
+    pub queued: f64,
+    /// The share of the packets that was dropped.
+    pub loss: f64,
+}
+
+pub(super) struct Pktgen {
+    namespace: Namespace,
+    /// The time of [`spin`] when nothing else runs.
+    undisturbed: Duration,
+    /// The instructions that pktgen spends on sleeping and waking for each paced packet.
+    pub pacing: f64,
+}
+
+/// Does a fixed amount of work. Whatever else the CPU does makes it take that much longer.
+#[inline(never)]
+fn spin() -> Duration {
+    let began = Instant::now();
+    black_box((0..black_box(SPINS)).fold(1, |x: u64, i| (x ^ (x >> 7)).wrapping_add(i)));
+    began.elapsed()
+}
+
+fn offered(counters: &Counters) -> u64 {
+    u64::from(counters.sent) + u64::from(counters.dropped) + u64::from(counters.packets)
+}
+
+impl Pktgen {
+    pub fn new() -> Result<Self> {
+        let namespace = Namespace::new()?;
+        namespace.run("modprobe pktgen")?;
+        namespace.run(&format!(
+            "ip link add {DEVICE} up txqueuelen 1000 type dummy"
+        ))?;
+        // Everything else must preempt `spin` at once.
+        namespace.run(&format!("chrt --idle --pid 0 {}", std::process::id()))?;
+        // What the boot left to do would count as cost.
+        thread::sleep(Duration::from_secs(5));
+        let (first, second) = (spin(), spin());
+        ensure!(
+            first.abs_diff(second) < first / 500,
+            "the clock does not count instructions: start this through vm-images/run --virtual-time"
+        );
+        let mut pktgen = Pktgen {
+            namespace,
+            undisturbed: first.min(second),
+            pacing: 0.0,
+        };
+        pktgen.install(None, "pfifo")?;
+        pktgen.pacing = pktgen
+            .paced(16, 0, Duration::from_millis(200))?
+            .instructions
+            - pktgen.unpaced(16)?.instructions;
+        Ok(pktgen)
+    }
+
+    /// Replaces the qdisc, as the leaf of an `htb` if that has a rate.
+    pub fn install(&self, htb: Option<u64>, words: &str) -> Result<()> {
+        // At first there is none.
+        let _ = Netlink::open(&self.namespace, DEVICE)?.delete_root();
+        let mut lines = Vec::new();
+        if let Some(rate) = htb {
+            lines.push(format!(
+                "qdisc add dev {DEVICE} root handle 1: htb default 1"
+            ));
+            lines.push(format!(
+                "class add dev {DEVICE} parent 1: classid 1:1 htb rate {rate}bit quantum 1514"
+            ));
+        }
+        let parent = if htb.is_some() { "parent 1:1" } else { "root" };
+        lines.push(format!(
+            "qdisc add dev {DEVICE} {parent} handle {HANDLE:x}: {words}"
+        ));
+        self.namespace.batch("tc", &lines)
+    }
+
+    fn write(&self, file: &str, command: &str) -> Result<()> {
+        self.namespace.enter(|| {
+            fs::write(
+                format!("/proc/thread-self/net/pktgen/{file}"),
+                format!("{command}\n"),
+            )
+            .with_context(|| format!("pktgen refused `{command}`"))
+        })
+    }
+
+    /// Adds a stream of `count` packets; 0 is without end.
+    fn stream(&self, number: u8, flows: u32, count: u64, gap_ns: u64) -> Result<String> {
+        let name = format!("{DEVICE}@{number}");
+        self.write("kpktgend_0", &format!("add_device {name}"))?;
+        let settings = format!(
+            "xmit_mode queue_xmit,pkt_size {PACKET_BYTES},count {count},delay {gap_ns},dst 10.2.0.1,\
+             src_min 10.1.0.1,src_max 10.1.0.1,udp_src_min 1,udp_src_max {},flag NO_TIMESTAMP",
+            flows + 1
+        );
+        settings
+            .split(',')
+            .try_for_each(|setting| self.write(&name, setting))?;
+        Ok(name)
+    }
+
+    /// Sends as fast as the CPU can, to a qdisc that keeps up. The least of three tries counts.
+    pub fn unpaced(&self, flows: u32) -> Result<Reading> {
+        self.write("kpktgend_0", "rem_device_all")?;
+        let stream = self.stream(0, flows, UNPACED_PACKETS, 0)?;
+        let mut micros = u64::MAX;
+        for _ in 0..3 {
+            self.write("pgctrl", "start")?;
+            let path = format!("/proc/thread-self/net/pktgen/{stream}");
+            let text = self.namespace.enter(|| Ok(fs::read_to_string(path)?))?;
+            let result = text
+                .split_once("Result: OK: ")
+                .and_then(|(_, rest)| rest.split_once('(')?.0.parse().ok());
+            micros = micros.min(result.with_context(|| format!("pktgen gave no result:\n{text}"))?);
+        }
+        let counters = Netlink::open(&self.namespace, DEVICE)?.qdisc(HANDLE)?;
+        Ok(Reading {
+            instructions: micros as f64 * 1e3 / UNPACED_PACKETS as f64,
+            queued: counters.packets.into(),
+            loss: share(counters.dropped.into(), offered(&counters)),
+        })
+    }
+
+    /// Queues `backlog` packets, sends at a steady pace, and counts all that the CPU does for them,
+    /// the shaper's timer included, by how much it holds up [`spin`].
+    pub fn paced(&self, flows: u32, backlog: u64, warm_up: Duration) -> Result<Reading> {
+        self.write("kpktgend_0", "rem_device_all")?;
+        self.stream(0, flows, 0, GAP_NS)?;
+        if backlog > 0 {
+            // The link drains some while they are being sent.
+            self.stream(1, flows, backlog + backlog / 8, 0)?;
+        }
+        let mut netlink = Netlink::open(&self.namespace, DEVICE)?;
+        let (before, elapsed, after) = thread::scope(|scope| {
+            // This write returns when pktgen stops.
+            let started = scope.spawn(|| self.write("pgctrl", "start"));
+            thread::sleep(warm_up);
+            let reading = (netlink.qdisc(HANDLE), spin(), netlink.qdisc(HANDLE));
+            self.write("pgctrl", "stop")?;
+            started.join().ok().context("pktgen's thread panicked")??;
+            anyhow::Ok((reading.0?, reading.1, reading.2?))
+        })?;
+        let packets = offered(&after).saturating_sub(offered(&before));
+        ensure!(packets > 0, "pktgen sent nothing");
+        let busy = elapsed.saturating_sub(self.undisturbed).as_nanos() as f64;
+        Ok(Reading {
+            instructions: busy / packets as f64 - self.pacing,
+            queued: f64::from(before.packets + after.packets) / 2.0,
+            loss: share(after.dropped.wrapping_sub(before.dropped).into(), packets),
+        })
+    }
+}

@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Scenario and result files, as a user writes and keeps them.
+
+use aqm_lab::{Rate, Report, Results, Run, Scenario};
+
+const PLAIN: &str = r#"version = 1
+duration = "10s"
+[[qdisc]]
+words = "cake bandwidth 10mbit"
+[[link]]
+rate = "10mbit"
+[[traffic]]
+kind = "bulk"
+rtt = "40ms"
+"#;
+
+fn error(text: &str) -> String {
+    Scenario::parse("s.toml", text).unwrap_err().to_string()
+}
+
+#[test]
+fn a_version_1_scenario_expands_to_every_variant_qdisc_and_seed() {
+    let runs = Scenario::load("tests/frozen/scenario-1.toml").unwrap().runs;
+    assert_eq!(runs.len(), 2 * 2 * 2 * 2);
+    assert_eq!(runs[0].label(), "slow 1.5mbit qref=20 [q] seed 1");
+    assert_eq!(runs[15].label(), "rate=1gbit qref=50 [pie] seed 7");
+    assert_eq!(runs[4].qdisc.words, "raqm qref 50 capacity $link_rate");
+    assert_eq!(
+        (runs[0].setup.links[0].rate, runs[8].setup.links[0].rate),
+        (Rate(1.5e6), Rate(1e9))
+    );
+}
+
+#[test]
+fn a_run_reaches_the_guest_unchanged() {
+    for run in Scenario::load("tests/frozen/scenario-1.toml").unwrap().runs {
+        let json = serde_json::to_string(&run).unwrap();
+        assert_eq!(serde_json::from_str::<Run>(&json).unwrap(), run);
+    }
+}
+
+#[test]
+fn version_1_results_open_and_make_a_report_that_stands_alone() {
+    let mut results = Results::load("tests/frozen/results-1.json").unwrap();
+    assert_eq!(
+        results.runs[0]
+            .window("slow")
+            .unwrap()
+            .group("web")
+            .unwrap()
+            .unfinished,
+        3
+    );
+    results.description = "<script>".into();
+    let page = Report::new("A").scenario(&results).render().unwrap();
+    assert_eq!(page.matches("<svg").count(), 5);
+    assert!(!page.contains("<script") && !page.contains("src=") && !page.contains("href="));
+}
+
+#[test]
+fn the_examples_are_valid() {
+    let files = Vec::from_iter(std::fs::read_dir("../scenarios/examples").unwrap());
+    assert!(!files.is_empty());
+    for file in files {
+        Scenario::load(file.unwrap().path()).unwrap();
+    }
+}
+
+#[test]
+fn a_mistake_is_reported_with_its_line() {
+    Scenario::parse("s.toml", PLAIN).unwrap();
+    let changes = "[[link]]\nchanges = [{ at = \"5s\", rate = \"1mbit\" }]";
+    let mistakes = [
+        ("version = 1", "version = 2", 1, "version = 1"),
+        ("\"10s\"", "\"10s", 2, "string"),
+        ("\"10s\"", "\"0s\"", 2, "from 0.1s"),
+        ("\"10s\"", "nan", 2, "a time from"),
+        ("\"10mbit\"", "\"10mph\"", 6, "kbit, mbit or gbit"),
+        ("\"10mbit\"", "\"$speed\"", 6, "`$speed` is not set"),
+        ("[[link]]", changes, 4, "$link_rate"),
+        ("\"bulk\"", "\"ftp\"", 8, "`web`"),
+        ("\"bulk\"", "\"udp\"", 8, "`rate` or `interval`"),
+        ("rtt =", "rt =", 9, "unknown field `rt`"),
+        ("\"40ms\"", "[]", 9, "1 to 64"),
+        ("\"40ms\"", "\"40ms\"\nflows = 0", 10, "from 1 to 5000"),
+        (
+            "\"40ms\"",
+            "\"40ms\"\nthink = \"1s\"",
+            10,
+            "does not apply to bulk",
+        ),
+        ("\"40ms\"", "\"40ms\"\nlinks = [\"x\"]", 10, "link1"),
+        (
+            "\"40ms\"",
+            "\"$rtt\"\n[sweep]\nrtt = [\"1s\",\n\"11s\"]",
+            12,
+            "to 10s",
+        ),
+        (
+            "\"40ms\"",
+            "\"40ms\"\n[[window]]\nname = \"w\"\nfrom = \"10s\"",
+            12,
+            "before 10s",
+        ),
+    ];
+    for (right, wrong, line, hint) in mistakes {
+        let message = error(&PLAIN.replacen(right, wrong, 1));
+        assert!(
+            message.starts_with(&format!("s.toml:{line}: ")) && message.contains(hint),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn a_file_cut_short_anywhere_is_refused() {
+    for length in 0..PLAIN.len() - 1 {
+        assert!(error(&PLAIN[..length]).starts_with("s.toml:"));
+    }
+}
