@@ -34,6 +34,16 @@ const ATANH_SERIES: [Ratio; 6] = [
     Ratio::ONE,
 ];
 
+/// The root of 0 or of a number of 63 or 64 bits, in at most six of Newton's steps. `u64::isqrt`
+/// would bring the kernel's overflow checks, and so a panic, into the object.
+fn whole_root(square: u64) -> u64 {
+    let mut root = if square == 0 { 0 } else { u64::from(u32::MAX) };
+    while let Some(other) = square.checked_div(root).filter(|&other| other < root) {
+        root = root.wrapping_add(other) >> 1;
+    }
+    root
+}
+
 impl Ratio {
     /// ½.
     pub const HALF: Self = inverse(2);
@@ -82,7 +92,7 @@ impl Ratio {
         // An even shift fills the word; the root of what has 48 + shift fractional bits has half.
         let bits = self.to_bits().max(0).unsigned_abs();
         let shift = bits.leading_zeros().min(62) & !1;
-        let root = Self::from_bits(bits.wrapping_shl(shift).isqrt() as i64);
+        let root = Self::from_bits(whole_root(bits.wrapping_shl(shift)) as i64);
         root.doubled(24i64.wrapping_sub(i64::from(shift >> 1)))
     }
 

@@ -1,0 +1,9 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Drives the core on the host. What this measures is simulation, and never stands in for the
+//! kernel.
+
+pub mod dumbbell;
+pub mod platform;
+pub mod qdisc;
+mod tcp;

@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Packets, lists and a clock that stand in for the kernel's.
+
+use aqm_core::platform::{DropReason, Host, NoMemory, Packet, PacketList, Platform, Tag};
+use aqm_core::units::Nanos;
+use std::collections::VecDeque;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+/// Ethernet's header.
+pub const LINK_HEADER: u32 = 14;
+/// The headers of each segment: Ethernet, IPv4, and TCP with timestamps.
+pub const HEADERS: u32 = 66;
+/// A full-sized frame.
+pub const FRAME: u32 = 1514;
+
+/// A packet's ECN field.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Ecn {
+    /// Not ECN-capable.
+    #[default]
+    Unable,
+    /// ECN-capable.
+    Capable,
+    /// Congestion experienced.
+    Marked,
+}
+
+/// A packet.
+#[derive(Clone, Debug, Default)]
+pub struct Frame {
+    /// Its flow, which is also its destination port.
+    pub flow: u32,
+    /// The number of its first segment within the flow.
+    pub sequence: u64,
+    /// The bytes of each segment.
+    pub size: u32,
+    /// More than 1 makes it a GSO train.
+    pub segments: u32,
+    /// Its ECN field.
+    pub ecn: Ecn,
+    /// When it was sent.
+    pub sent: Nanos,
+    tag: Tag,
+}
+
+impl Frame {
+    /// One packet of `size` bytes.
+    pub fn new(flow: u32, sequence: u64, size: u32) -> Self {
+        Self {
+            flow,
+            sequence,
+            size,
+            segments: 1,
+            ..Self::default()
+        }
+    }
+}
+
+impl Packet for Frame {
+    type Segments = std::vec::IntoIter<Self>;
+
+    fn length(&self) -> u32 {
+        self.size * self.segments
+    }
+
+    fn segments(&self) -> u32 {
+        self.segments
+    }
+
+    fn segment_payload(&self) -> u32 {
+        self.size.saturating_sub(HEADERS)
+    }
+
+    fn stored_length(&self) -> u32 {
+        self.size + self.segment_payload() * (self.segments - 1)
+    }
+
+    fn link_header(&self) -> u32 {
+        LINK_HEADER
+    }
+
+    fn memory(&self) -> u32 {
+        self.stored_length() + 576
+    }
+
+    fn flow_hash(&self, key: &[u64; 2]) -> u32 {
+        let mut hasher = DefaultHasher::new();
+        (key, self.flow).hash(&mut hasher);
+        hasher.finish() as u32
+    }
+
+    fn transport(&self) -> (u8, [u16; 2]) {
+        (6, [40000, self.flow as u16])
+    }
+
+    fn mark(&mut self) -> bool {
+        if self.ecn == Ecn::Capable {
+            self.ecn = Ecn::Marked;
+        }
+        self.ecn == Ecn::Marked
+    }
+
+    fn split(self) -> Result<Self::Segments, Self> {
+        let segment = |index: u32| Self {
+            sequence: self.sequence + u64::from(index),
+            segments: 1,
+            ..self.clone()
+        };
+        Ok(Vec::from_iter((0..self.segments).map(segment)).into_iter())
+    }
+
+    fn tag(&self) -> Tag {
+        self.tag
+    }
+
+    fn set_tag(&mut self, tag: Tag) {
+        self.tag = tag;
+    }
+}
+
+/// A list of frames.
+#[derive(Default)]
+pub struct Frames(VecDeque<Frame>);
+
+impl PacketList<Frame> for Frames {
+    fn push(&mut self, frame: Frame) {
+        self.0.push_back(frame);
+    }
+
+    fn pop(&mut self) -> Option<Frame> {
+        self.0.pop_front()
+    }
+}
+
+/// The world around a simulated qdisc.
+pub struct World {
+    /// The clock, which the caller sets.
+    pub now: Nanos,
+    /// What has been dropped, until the caller takes it.
+    pub dropped: Vec<(Frame, DropReason)>,
+    /// When the shaper last asked to be woken.
+    pub wake: Option<Nanos>,
+    /// The source of all chance.
+    pub random: fastrand::Rng,
+}
+
+impl World {
+    /// A world one second after its clock started.
+    pub fn new(seed: u64) -> Self {
+        Self {
+            now: Nanos::millis(1000),
+            dropped: Vec::new(),
+            wake: None,
+            random: fastrand::Rng::with_seed(seed),
+        }
+    }
+}
+
+impl Platform for World {
+    type Packet = Frame;
+    type List = Frames;
+    type Table<T> = Vec<T>;
+
+    fn table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Vec<T>, NoMemory> {
+        Ok(std::iter::repeat_with(entry).take(len).collect())
+    }
+}
+
+impl Host<Self> for World {
+    fn now(&mut self) -> Nanos {
+        self.now
+    }
+
+    fn random(&mut self) -> u32 {
+        self.random.u32(..)
+    }
+
+    fn mtu(&self) -> (u32, u32) {
+        (FRAME - LINK_HEADER, LINK_HEADER)
+    }
+
+    fn parked(&self) -> u32 {
+        0
+    }
+
+    fn discard(&mut self, frame: Frame, reason: DropReason) {
+        self.dropped.push((frame, reason));
+    }
+
+    fn wake_at(&mut self, time: Nanos) {
+        self.wake = Some(time);
+    }
+}
