@@ -17,6 +17,9 @@ use crate::units::Nanos;
 /// A law starts anew after its queue has been idle for this long, and for four intervals.
 const FORGET_AFTER: Nanos = Nanos::millis(3000);
 
+/// Senders' bursts explain no more than this; beyond it, the link may not have been sending.
+const MOST_SAMPLE_CORRECTION: Packets = Packets::whole(2);
+
 /// The mean gap between picks is kept in sixteenths of a packet.
 const GAP_SCALE: u32 = 16;
 /// Longer gaps count as this many packets, so that a flood shows within a hundred picks.
@@ -177,7 +180,8 @@ impl<L: Law> Controller<L> {
             .0
             .checked_div(rules.interval.0)
             .unwrap_or(0);
-        self.due = self.due + rules.interval.repeated(missed.saturating_add(1));
+        let (first_end, last_end) = (self.due, self.due + rules.interval.repeated(missed));
+        self.due = last_end + rules.interval;
         let tally = core::mem::take(&mut self.tally);
         let unpicked = tally.segments.wrapping_sub(self.last_pick).min(LONGEST_GAP);
         self.last_pick = unpicked.wrapping_neg();
@@ -186,7 +190,12 @@ impl<L: Law> Controller<L> {
             return;
         }
 
-        let queue = link.length(backlog);
+        // The packet that ends an interval finds the queue at a trough: add what has left since.
+        let queue_at = |end: Nanos| match backlog.segments {
+            0 => Packets::ZERO,
+            _ => link.length(backlog) + link.packets_in(now - end).min(MOST_SAMPLE_CORRECTION),
+        };
+        let queue = queue_at(first_end);
         let mean = tally.queue_sum.checked_div(tally.offers.into());
         let seen = Interval {
             periods: 1,
@@ -201,6 +210,7 @@ impl<L: Law> Controller<L> {
         self.law.update(&rules.params, link, &seen);
         if missed != 0 {
             let periods = u32::try_from(missed).unwrap_or(u32::MAX);
+            let queue = queue_at(last_end);
             let silence = Interval {
                 periods,
                 elapsed: rules.interval.repeated(periods.into()),

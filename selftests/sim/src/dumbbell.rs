@@ -100,7 +100,11 @@ impl<Q: Queue + ?Sized> Run<'_, Q> {
     }
 
     fn send(&mut self, index: usize) {
-        let ecn = if self.link.groups[self.flows[index].group].ecn { Ecn::Capable } else { Ecn::Unable };
+        let ecn = if self.link.groups[self.flows[index].group].ecn {
+            Ecn::Capable
+        } else {
+            Ecn::Unable
+        };
         while let Some(sequence) = self.flows[index].sender.send() {
             let mut frame = Frame::new(index as u32, sequence, FRAME);
             (frame.ecn, frame.sent) = (ecn, self.world.now - self.zero);
@@ -143,7 +147,10 @@ impl<Q: Queue + ?Sized> Run<'_, Q> {
             flow.delayed = Some((frame, self.now));
             return;
         }
-        if earlier.as_ref().is_some_and(|(earlier, _)| earlier.ecn == Ecn::Marked) {
+        if earlier
+            .as_ref()
+            .is_some_and(|(earlier, _)| earlier.ecn == Ecn::Marked)
+        {
             frame.ecn = Ecn::Marked;
         }
         let (due, count) = (self.now + rtt, 1 + u64::from(earlier.is_some()));
@@ -156,15 +163,23 @@ impl<Q: Queue + ?Sized> Run<'_, Q> {
             if self.now < flow.start {
                 continue;
             }
-            if let Some((frame, _)) = flow.delayed.take_if(|(_, since)| self.now > *since + ACK_DELAY) {
+            if let Some((frame, _)) = flow
+                .delayed
+                .take_if(|(_, since)| self.now > *since + ACK_DELAY)
+            {
                 let due = self.now + self.link.groups[flow.group].rtt;
-                self.returning[flow.group].push_back(Ack { due, frame, count: 1 });
+                self.returning[flow.group].push_back(Ack {
+                    due,
+                    frame,
+                    count: 1,
+                });
             }
             flow.sender.check_timeout(self.now);
             self.send(index);
         }
         if self.measuring() {
-            self.delays.push(f64::from(self.queue.held().bytes) * 8.0 / self.rate());
+            self.delays
+                .push(f64::from(self.queue.held().bytes) * 8.0 / self.rate());
         }
     }
 
@@ -176,18 +191,28 @@ impl<Q: Queue + ?Sized> Run<'_, Q> {
                 .filter_map(|(group, acks)| Some((acks.front()?.due, group)))
                 .min_by(|a, b| a.0.total_cmp(&b.0));
             let waiting = self.queue.held().packets != 0;
-            let departure = if waiting { self.link_free } else { f64::INFINITY };
-            self.now = ack.map_or(next_tick, |(due, _)| due.min(next_tick)).min(departure);
+            let departure = if waiting {
+                self.link_free
+            } else {
+                f64::INFINITY
+            };
+            self.now = ack
+                .map_or(next_tick, |(due, _)| due.min(next_tick))
+                .min(departure);
             self.world.now = self.zero + Nanos((self.now * 1e9) as u64);
             if self.now == departure {
                 self.transmit();
             } else if self.now == next_tick {
                 next_tick += TICK;
                 self.tick();
-            } else if let Some(Ack { frame, count, .. }) = ack.and_then(|(_, group)| self.returning[group].pop_front()) {
+            } else if let Some(Ack { frame, count, .. }) =
+                ack.and_then(|(_, group)| self.returning[group].pop_front())
+            {
                 let (marked, sent) = (frame.ecn == Ecn::Marked, frame.sent.0 as f64 / 1e9);
                 let index = frame.flow as usize;
-                self.flows[index].sender.acknowledge(frame.sequence, count, marked, sent, self.now);
+                self.flows[index]
+                    .sender
+                    .acknowledge(frame.sequence, count, marked, sent, self.now);
                 self.send(index);
             }
         }

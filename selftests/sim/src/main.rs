@@ -20,8 +20,13 @@ fn main() {
     for kind in KINDS {
         for (gigabits, flows) in LINKS {
             // The default limits are less than 5 ms of the faster link.
-            let limits = [(LIMIT.attr, Some(MOST_PACKETS)), (MEMLIMIT.attr, Some(MEMLIMIT.max))];
-            let settings = Settings::new(kind).with(limits).expect("the limits are in range");
+            let limits = [
+                (LIMIT.attr, Some(MOST_PACKETS)),
+                (MEMLIMIT.attr, Some(MEMLIMIT.max)),
+            ];
+            let settings = Settings::new(kind)
+                .with(limits)
+                .expect("the limits are in range");
             let group = Group {
                 flows,
                 rtt: 0.02,

@@ -67,7 +67,11 @@ impl<D: Discipline> Qdisc for Aqm<World, D> {
     fn stats(&self, world: &mut World) -> BTreeMap<&'static str, u64> {
         let mut stats = BTreeMap::new();
         self.report(world, &mut |stat: &Stat, value| {
-            assert!(stats.insert(stat.key, value).is_none(), "{} is reported twice", stat.key);
+            assert!(
+                stats.insert(stat.key, value).is_none(),
+                "{} is reported twice",
+                stat.key
+            );
         });
         stats
     }

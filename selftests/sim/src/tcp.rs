@@ -78,13 +78,26 @@ impl Sender {
 
     fn reduce(&mut self) {
         let window = self.window.floor();
-        self.peak = if window < self.peak { window * (1.0 + CUBIC_BETA) / 2.0 } else { window };
-        self.threshold = (window * if self.reno { 0.5 } else { CUBIC_BETA }).floor().max(2.0);
+        self.peak = if window < self.peak {
+            window * (1.0 + CUBIC_BETA) / 2.0
+        } else {
+            window
+        };
+        self.threshold = (window * if self.reno { 0.5 } else { CUBIC_BETA })
+            .floor()
+            .max(2.0);
         (self.epoch, self.recover) = (None, self.next);
     }
 
     /// `count` packets up to `sequence` have been delivered; the last was sent at `sent`.
-    pub(crate) fn acknowledge(&mut self, sequence: u64, count: u64, marked: bool, sent: f64, now: f64) {
+    pub(crate) fn acknowledge(
+        &mut self,
+        sequence: u64,
+        count: u64,
+        marked: bool,
+        sent: f64,
+        now: f64,
+    ) {
         if sequence < self.settled {
             return;
         }

@@ -41,7 +41,7 @@ pub const MIN_LOSS: Opt = Opt::new(
     "The loss rate of the first row.",
 )
 .range(1, decimal(1, 0))
-.tuned(decimal(1, 5))
+.tuned(decimal(3, 4))
 .paper(decimal(1, 3));
 pub const MAX_LOSS: Opt = Opt::new(
     37,
@@ -50,11 +50,11 @@ pub const MAX_LOSS: Opt = Opt::new(
     "The loss rate of the last row.",
 )
 .range(1, decimal(1, 0))
-.tuned(decimal(5, 2))
+.tuned(decimal(3, 2))
 .paper(decimal(29, 2));
 pub const GAIN: Opt = Opt::new(38, "gain", Unit::Decimal, "A factor on Theorem 3's b.")
     .range(0, decimal(100, 0))
-    .tuned(decimal(5, 1))
+    .tuned(decimal(1, 0))
     .paper(decimal(1, 0));
 pub const INTEGRAL_TIME: Opt = Opt::new(
     39,
@@ -63,7 +63,7 @@ pub const INTEGRAL_TIME: Opt = Opt::new(
     "tau, in units of 1/omega, where omega is pi/(4 rtt).",
 )
 .range(decimal(1, 2), decimal(1000, 0))
-.tuned(decimal(4, 0))
+.tuned(decimal(1, 0))
 .paper(decimal(1, 0));
 
 pub const LOSS_RATE: Stat = Stat::gauge(

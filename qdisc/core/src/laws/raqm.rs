@@ -105,7 +105,7 @@ pub const AIM: Opt = Opt::new(
      time on the link raises the mean towards the target.",
 )
 .range(decimal(1, 1), decimal(1, 0))
-.default(decimal(7, 1));
+.default(decimal(5, 1));
 pub const ADMITTED: Opt = Opt::flag(
     44,
     "admitted",

@@ -273,7 +273,9 @@ impl Red {
         }
         let place = |queue| (link.fill(queue) - self.min) * params.per_span;
         if params.gain > Ratio::ZERO {
-            let error = (place(seen.mean_queue) - Ratio::HALF).within(-Ratio::ONE, Ratio::whole(3));
+            // An arrival finds a packet fewer than it leaves, and the delay lies between the two.
+            let mean = seen.mean_queue + Packets::of(1, 2);
+            let error = (place(mean) - Ratio::HALF).within(-Ratio::ONE, Ratio::whole(3));
             self.maxp = (self.maxp * (params.gain * error).exp()).within(LEAST_MAXP, Ratio::ONE);
         } else if place(self.average) > Ratio::of(6, 10) && self.maxp <= Ratio::HALF {
             self.maxp += params.increase.min(self.maxp * Ratio::of(1, 4));

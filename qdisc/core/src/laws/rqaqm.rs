@@ -26,7 +26,7 @@ pub const QUEUE_GAIN: Opt = Opt::new(
     "q_kp, the gain on the queue's error, which is measured in bandwidth-delay products.",
 )
 .range(0, decimal(100, 0))
-.tuned(decimal(5, 1))
+.tuned(decimal(1, 0))
 .paper(decimal(77, 4));
 pub const INTEGRAL_GAIN: Opt = Opt::new(
     35,
@@ -35,7 +35,7 @@ pub const INTEGRAL_GAIN: Opt = Opt::new(
     "q_ki, the gain on that error's integral over seconds.",
 )
 .range(0, decimal(1000, 0))
-.tuned(decimal(1, 0))
+.tuned(decimal(25, 1))
 .paper(decimal(8, 2));
 pub const SQUARED: Opt = Opt::flag(
     36,
