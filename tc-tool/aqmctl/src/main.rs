@@ -2,10 +2,13 @@
 
 //! `aqmctl`: sets up and watches rust-aqm's qdiscs.
 
+mod gateway;
+mod generate;
 mod handle;
 mod kinds;
 mod modify;
 mod netlink;
+mod observe;
 mod place;
 mod show;
 
@@ -42,6 +45,19 @@ enum Command {
     /// List qdiscs
     #[command(aliases = ["list", "ls"])]
     Show(place::Selection),
+    /// Shape uploads and downloads as a configuration file says
+    Apply(gateway::Apply),
+    /// Undo what apply has set up
+    Down(gateway::Down),
+    /// Draw delay, rates, probability and drops as they change; plain lines when piped
+    Watch(observe::Watch),
+    /// Write samples of the statistics as JSON Lines or CSV
+    Record(observe::Record),
+    /// Print the statistics in Prometheus's text format
+    Metrics(observe::Metrics),
+    /// Write the man pages, the shell completions or the reference of options
+    #[command(subcommand, hide = true)]
+    Generate(generate::Generate),
 }
 
 #[derive(Args)]
@@ -76,6 +92,12 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Change(Words { words }) => modify::run(Verb::Change, &words),
         Command::Del(Words { words }) => modify::run(Verb::Delete, &words),
         Command::Show(selection) => show::run(&selection, cli.stats, cli.json),
+        Command::Apply(apply) => apply.run(),
+        Command::Down(down) => down.run(),
+        Command::Watch(watch) => watch.run(),
+        Command::Record(record) => record.run(),
+        Command::Metrics(metrics) => metrics.run(),
+        Command::Generate(generate) => generate.run(),
     }
 }
 

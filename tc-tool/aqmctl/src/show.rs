@@ -42,6 +42,12 @@ impl Object {
         self.0.push(format!("\"{key}\":{value}"));
     }
 
+    /// This object's members, and then the other's.
+    pub fn followed_by(mut self, other: Self) -> Self {
+        self.0.extend(other.0);
+        self
+    }
+
     pub fn put_text(&mut self, key: &str, text: impl Display) {
         self.put(key, serde_json::Value::String(text.to_string()));
     }
@@ -53,7 +59,7 @@ impl Display for Object {
     }
 }
 
-fn object(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> Object {
+pub fn object(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> Object {
     let mut object = Object::default();
     object.put_text("kind", &qdisc.kind);
     object.put_text("handle", qdisc.handle);

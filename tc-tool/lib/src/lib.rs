@@ -16,6 +16,6 @@ mod usage;
 mod value;
 
 pub use dump::{Json, Options, Statistics};
-pub use request::{nearest, Error, Request};
-pub use usage::{defaults, json_key, range, syntax, usage};
+pub use request::{nearest, words, Error, Request};
+pub use usage::{defaults, json_key, link_types, range, syntax, usage};
 pub use value::{read_value, show_value};

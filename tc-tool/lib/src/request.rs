@@ -3,6 +3,7 @@
 //! The grammar: from the words after a kind's name to the attributes of `TCA_OPTIONS`.
 
 use crate::cake::{self, LinkType};
+use crate::usage::link_types;
 use crate::value::{read_value, refusal};
 use aqm_core::attribute;
 use aqm_core::kind::Kind;
@@ -145,16 +146,19 @@ fn leading_words(kind: &Kind) -> impl Iterator<Item = (&'static str, &'static Op
     })
 }
 
+/// Every word that can begin one of the kind's options. Some come more than once.
+pub fn words(kind: &Kind) -> impl Iterator<Item = &'static str> {
+    leading_words(kind)
+        .map(|(word, _)| word)
+        .chain(bare_words(kind).map(|(word, _)| word))
+        .chain(link_types().map(|(word, _)| word))
+}
+
 fn unknown(kind: &Kind, word: &str) -> Error {
     Error(
         cake::lacking(&word.to_ascii_lowercase()).unwrap_or_else(|| {
-            let known = leading_words(kind)
-                .map(|(word, _)| word)
-                .chain(bare_words(kind).map(|(word, _)| word))
-                .chain(cake::LINK_TYPES.iter().map(|link| link.word))
-                .chain([cake::VLAN]);
             let name = kind.name;
-            let guess = nearest(word, known).map(|near| format!(" Did you mean \"{near}\"?"));
+            let guess = nearest(word, words(kind)).map(|near| format!(" Did you mean \"{near}\"?"));
             let guess = guess.unwrap_or_default();
             format!("{name} has no option {word:?}.{guess} \"{name} help\" lists them all.")
         }),

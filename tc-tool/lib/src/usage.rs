@@ -66,6 +66,18 @@ pub(crate) fn spell(opt: &Opt, value: Option<u64>) -> String {
     }
 }
 
+/// Each link type of `tc-cake(8)`, with the words that it stands for.
+pub fn link_types() -> impl Iterator<Item = (&'static str, String)> {
+    let whole = cake::LINK_TYPES.iter().map(|link| {
+        let mut words = format!("overhead {}", link.overhead);
+        words.extend(link.mpu.map(|mpu| format!(" mpu {mpu}")));
+        words.extend(link.coding.map(|coding| format!(" {coding}")));
+        (link.word, words)
+    });
+    let tag = format!("{} more bytes of overhead, each time", cake::VLAN_TAG);
+    whole.chain([(cake::VLAN, tag)])
+}
+
 /// The answer to `KIND help`.
 pub fn usage(kind: &Kind) -> String {
     let name = kind.name;
@@ -76,8 +88,7 @@ pub fn usage(kind: &Kind) -> String {
         text += &row(&syntax(opt), &defaults(opt));
     }
     let mut line = "\nLink types, as in tc-cake(8):".to_owned();
-    let link_types = cake::LINK_TYPES.iter().map(|link| link.word);
-    for word in link_types.chain([cake::VLAN]) {
+    for (word, _) in link_types() {
         if line.len() + word.len() >= COLUMNS {
             text += &std::mem::replace(&mut line, "\n ".to_owned());
         }

@@ -2,11 +2,12 @@
 
 //! Devices and qdiscs, over netlink.
 
+mod ingress;
 mod reply;
 mod socket;
 
-pub use reply::{Counters, Link, Qdisc};
-pub use socket::{Netlink, Refusal};
+pub use reply::{find, Counters, Link, Qdisc};
+pub use socket::{LinkEvents, Netlink, Refusal};
 
 use crate::handle::Handle;
 use anyhow::{anyhow, Result};
@@ -42,14 +43,7 @@ impl Netlink {
     pub fn device(&mut self, name: &str) -> Result<Link> {
         let links = self.links()?;
         let link = links.iter().find(|link| link.is_called(name));
-        link.cloned().ok_or_else(|| {
-            let names = links.iter().map(|link| link.name.as_str());
-            let listed: Vec<_> = names.take(DEVICES_LISTED).collect();
-            anyhow!(
-                "there is no device {name:?}. Name one that \"ip link\" lists, such as: {}.",
-                listed.join(", ")
-            )
-        })
+        link.cloned().ok_or_else(|| no_device(name, &links))
     }
 
     pub fn qdiscs(&mut self) -> Result<Vec<Qdisc>> {
@@ -78,6 +72,15 @@ impl Netlink {
     }
 }
 
+pub fn no_device(name: &str, links: &[Link]) -> anyhow::Error {
+    let names = links.iter().map(|link| link.name.as_str());
+    let listed: Vec<_> = names.take(DEVICES_LISTED).collect();
+    anyhow!(
+        "there is no device {name:?}. Name one that \"ip link\" lists, such as: {}.",
+        listed.join(", ")
+    )
+}
+
 fn tc_message(device: u32, parent: Handle, handle: Handle) -> TcMessage {
     let mut message = TcMessage::default();
     message.header.index = device as i32;
@@ -99,10 +102,13 @@ fn advise(error: anyhow::Error, kind: &str) -> anyhow::Error {
     let Some(refusal) = error.downcast_ref::<Refusal>() else {
         return error;
     };
+    let ours = crate::kinds::find(kind).is_some();
     let advice = match refusal.errno {
         libc::EPERM => "this needs CAP_NET_ADMIN, so run it as root or with sudo".to_owned(),
-        libc::EEXIST => "the place or the handle is taken; try \"replace\" or \"change\"".into(),
-        _ if refusal.lacks_kind() && crate::kinds::find(kind).is_some() => format!(
+        libc::EEXIST if ours => {
+            "the place or handle is taken; try \"replace\" or \"change\"".into()
+        }
+        _ if ours && refusal.lacks_kind() => format!(
             "this kernel lacks the module for {kind} (sch_aqm). Install it for the running \
              kernel, and try \"modprobe sch_aqm\"; \"aqmctl doctor\" says what is missing"
         ),

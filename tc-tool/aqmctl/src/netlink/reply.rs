@@ -16,17 +16,29 @@ const NLMSGERR_ATTR_MSG: u16 = 1;
 const NLM_F_DUMP_INTR: u16 = 0x10;
 
 const IFINFOMSG: usize = 16;
+const IFF_UP: u32 = 1;
 const IFLA_IFNAME: u16 = 3;
+const IFLA_IFALIAS: u16 = 20;
 const IFLA_PROP_LIST: u16 = 52;
 
 const TCMSG: usize = 20;
 const TCA_KIND: u16 = 1;
 pub const TCA_OPTIONS: u16 = 2;
 const TCA_STATS2: u16 = 7;
+const TCA_CHAIN: u16 = 11;
 const TCA_STATS_BASIC: u16 = 1;
 const TCA_STATS_QUEUE: u16 = 3;
 const TCA_STATS_APP: u16 = 4;
 const TCA_STATS_PKT64: u16 = 8;
+
+const TCA_MATCHALL_ACT: u16 = 2;
+const FIRST_ACTION: u16 = 1;
+const TCA_ACT_KIND: u16 = 1;
+const TCA_ACT_OPTIONS: u16 = 2;
+const TCA_ACT_COOKIE: u16 = 6;
+const TCA_MIRRED_PARMS: u16 = 2;
+/// The offset of `ifindex` in `struct tc_mirred`.
+const MIRRED_DEVICE: usize = 24;
 
 /// The attributes in `bytes`, up to the first that is broken.
 fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
@@ -108,6 +120,8 @@ fn end(body: &[u8], flags: u16, echoed: usize) -> Option<Content<'_>> {
 pub struct Link {
     pub index: u32,
     pub name: String,
+    pub alias: String,
+    pub up: bool,
     other_names: Vec<String>,
 }
 
@@ -118,6 +132,8 @@ impl Link {
         Some(Self {
             index: u32_at(body, 4)?,
             name: string(find(top, IFLA_IFNAME)?),
+            alias: find(top, IFLA_IFALIAS).map(string).unwrap_or_default(),
+            up: u32_at(body, 8)? & IFF_UP != 0,
             other_names: other_names.map(|(_, name)| string(name)).collect(),
         })
     }
@@ -199,5 +215,36 @@ impl Counters {
             ("backlog", self.backlog),
             ("qlen", self.qlen),
         ]
+    }
+}
+
+/// A filter of any kind.
+#[derive(Clone, Debug)]
+pub struct Filter {
+    pub chain: u32,
+    pub priority: u16,
+    /// If it hands every packet to `mirred` with a cookie: the device's index, and the cookie.
+    pub redirect: Option<(u32, Vec<u8>)>,
+}
+
+impl Filter {
+    pub fn decode(body: &[u8]) -> Option<Self> {
+        let top = body.get(TCMSG..)?;
+        Some(Self {
+            chain: find(top, TCA_CHAIN).and_then(|c| u32_at(c, 0)).unwrap_or(0),
+            priority: (u32_at(body, 16)? >> 16) as u16,
+            redirect: Self::redirect(top),
+        })
+    }
+
+    fn redirect(top: &[u8]) -> Option<(u32, Vec<u8>)> {
+        let is = |bytes, number, kind| find(bytes, number).filter(|name| string(name) == kind);
+        is(top, TCA_KIND, "matchall")?;
+        let path = [TCA_OPTIONS, TCA_MATCHALL_ACT, FIRST_ACTION];
+        let action = path.into_iter().try_fold(top, find)?;
+        is(action, TCA_ACT_KIND, "mirred")?;
+        let parameters = find(find(action, TCA_ACT_OPTIONS)?, TCA_MIRRED_PARMS)?;
+        let cookie = find(action, TCA_ACT_COOKIE)?.to_vec();
+        Some((u32_at(parameters, MIRRED_DEVICE)?, cookie))
     }
 }

@@ -39,12 +39,7 @@ pub struct Netlink {
 
 impl Netlink {
     pub fn open() -> Result<Self> {
-        let open = || {
-            let mut socket = Socket::new(NETLINK_ROUTE)?;
-            socket.bind_auto()?;
-            io::Result::Ok(socket)
-        };
-        let socket = open().context("cannot open a netlink socket")?;
+        let socket = bound_socket()?;
         // Where a sandbox lacks this, errors only lose their text.
         let _ = socket.set_ext_ack(true);
         let sequence = 0;
@@ -107,4 +102,36 @@ impl Netlink {
             }
         }
     }
+}
+
+/// The kernel's notices of devices that come, go and change.
+pub struct LinkEvents(Socket);
+
+impl LinkEvents {
+    pub fn open() -> Result<Self> {
+        let socket = bound_socket()?;
+        socket
+            .add_membership(libc::RTNLGRP_LINK)
+            .context("netlink")?;
+        Ok(Self(socket))
+    }
+
+    /// Waits for a notice, and discards it with all others that are waiting.
+    pub fn wait(&self) -> Result<()> {
+        let mut flags = 0;
+        loop {
+            match self.0.recv(&mut &mut [0u8; 1][..], flags) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
+                // Lost notices mean as much as any other.
+                Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => bail!(error),
+                _ => flags = libc::MSG_DONTWAIT,
+            }
+        }
+    }
+}
+
+fn bound_socket() -> Result<Socket> {
+    let mut socket = Socket::new(NETLINK_ROUTE).context("cannot open a netlink socket")?;
+    socket.bind_auto().context("cannot bind a netlink socket")?;
+    Ok(socket)
 }

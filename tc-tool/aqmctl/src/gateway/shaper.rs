@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The root qdiscs that `apply` makes, in a form that can be compared and put back.
+
+use crate::handle::Handle;
+use crate::kinds;
+use crate::netlink::{find, Qdisc};
+use aqm_core::attribute;
+use aqm_core::settings::Settings;
+use aqm_core::shared::{ATM, BANDWIDTH, INGRESS, MPU, OVERHEAD, RAW};
+use aqm_tc::{show_value, Options};
+use std::collections::BTreeMap;
+use std::fmt;
+
+/// The marks of our qdiscs. The kernel replaces a qdisc in one step only with one of another
+/// handle, so a change of kind goes from one to the other.
+pub const HANDLES: [Handle; 2] = [Handle(0x0a91_0000), Handle(0x0a92_0000)];
+
+const CAKE: &str = "cake";
+const TCA_CAKE_BASE_RATE64: u16 = 2;
+const TCA_CAKE_DIFFSERV_MODE: u16 = 3;
+const TCA_CAKE_ATM: u16 = 4;
+const TCA_CAKE_OVERHEAD: u16 = 6;
+const TCA_CAKE_RAW: u16 = 12;
+const TCA_CAKE_MPU: u16 = 14;
+const TCA_CAKE_INGRESS: u16 = 15;
+const CAKE_DIFFSERV_BESTEFFORT: u64 = 3;
+
+/// What `cake` takes over from our kinds: its attribute for each option. The values mean the same.
+const CAKE_OPTIONS: [(u16, aqm_core::option::Opt); 5] = [
+    (TCA_CAKE_BASE_RATE64, BANDWIDTH),
+    (TCA_CAKE_OVERHEAD, OVERHEAD),
+    (TCA_CAKE_MPU, MPU),
+    (TCA_CAKE_ATM, ATM),
+    (TCA_CAKE_INGRESS, INGRESS),
+];
+
+/// A kind, and the options given to it by attribute. `cake`'s go by our attributes too.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Shaper {
+    pub kind: String,
+    given: BTreeMap<u16, u64>,
+}
+
+impl Shaper {
+    pub fn new(settings: &Settings) -> Self {
+        let options = settings.kind().options();
+        let given = options.filter_map(|opt| Some((opt.attr, settings.given(opt)?)));
+        Self {
+            kind: settings.kind().name.to_owned(),
+            given: given.collect(),
+        }
+    }
+
+    /// The qdisc as the kernel has it now.
+    pub fn found(qdisc: &Qdisc) -> Self {
+        let mut given = BTreeMap::new();
+        if let Some(kind) = kinds::find(&qdisc.kind) {
+            let options = Options::decode(kind, &qdisc.options);
+            let value = |opt: &aqm_core::option::Opt| Some((opt.attr, options.given(opt)?));
+            given.extend(kind.options().filter_map(value));
+        } else if qdisc.kind == CAKE {
+            let all: BTreeMap<_, _> = attribute::decode(&qdisc.options).flatten().collect();
+            for (attr, opt) in CAKE_OPTIONS {
+                let value = all.get(&attr).copied().flatten().unwrap_or(0);
+                let signed = attr == TCA_CAKE_OVERHEAD;
+                given.insert(opt.attr, if signed { value as i32 as u64 } else { value });
+            }
+            let raw = find(&qdisc.options, TCA_CAKE_RAW).is_some();
+            given.insert(RAW.attr, raw.into());
+        }
+        let kind = qdisc.kind.clone();
+        Self { kind, given }
+    }
+
+    /// `cake` at the same rate and with the same framing, unless this is no kind of ours.
+    pub fn as_cake(&self) -> Option<Self> {
+        let given = self.given.iter().map(|(&attr, &value)| (attr, Some(value)));
+        let settings = Settings::new(kinds::find(&self.kind)?).with(given).ok()?;
+        let options = CAKE_OPTIONS.iter().map(|(_, opt)| opt).chain([&RAW]);
+        Some(Self {
+            kind: CAKE.to_owned(),
+            given: options.map(|o| (o.attr, settings.count(o))).collect(),
+        })
+    }
+
+    /// The `TCA_OPTIONS` that make a new qdisc, or the `old` one of the same kind, into this.
+    pub fn attributes(&self, old: Option<&Self>) -> Vec<u8> {
+        if self.kind == CAKE {
+            return self.cake_attributes();
+        }
+        let old = old.into_iter().flat_map(|old| old.given.keys());
+        let mut values: BTreeMap<_, _> = old.map(|&attr| (attr, None)).collect();
+        values.extend(self.given.iter().map(|(&attr, &value)| (attr, Some(value))));
+        let encode = |(attr, value)| attribute::encode(attr, value);
+        values.into_iter().flat_map(encode).collect()
+    }
+
+    fn cake_attributes(&self) -> Vec<u8> {
+        let value = |attr| self.given.get(&attr).copied().unwrap_or(0);
+        let all = CAKE_OPTIONS.map(|(attr, opt)| (attr, value(opt.attr)));
+        let mode = (TCA_CAKE_DIFFSERV_MODE, CAKE_DIFFSERV_BESTEFFORT);
+        let raw = (value(RAW.attr) != 0).then_some((TCA_CAKE_RAW, 0));
+        let mut bytes = Vec::new();
+        for (attr, value) in all.into_iter().chain([mode]).chain(raw) {
+            if attr == TCA_CAKE_BASE_RATE64 {
+                bytes.extend(attribute::encode(attr, Some(value)));
+            } else {
+                bytes.extend([8, attr].into_iter().flat_map(u16::to_ne_bytes));
+                bytes.extend((value as u32).to_ne_bytes());
+            }
+        }
+        bytes
+    }
+}
+
+/// The kind and its words.
+impl fmt::Display for Shaper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let words = match (kinds::find(&self.kind), self.given.get(&BANDWIDTH.attr)) {
+            (Some(kind), _) => Options::decode(kind, &self.attributes(None)).to_string(),
+            (None, Some(&rate)) => format!("bandwidth {}", show_value(BANDWIDTH.unit, rate)),
+            (None, None) => String::new(),
+        };
+        f.write_str(format!("{} {words}", self.kind).trim_end())
+    }
+}

@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Single changes to the kernel's state, each of which can be undone.
+
+use super::shaper::{Shaper, HANDLES};
+use crate::handle::Handle;
+use crate::netlink::{Netlink, Qdisc, Refusal, Verb};
+use crate::tell;
+use anyhow::Result;
+use std::fmt;
+
+/// The alias that marks an `ifb` device as ours.
+pub const IFB_ALIAS: &str = "made by aqmctl apply";
+/// The cookie that marks a redirect as ours.
+pub const COOKIE: &[u8] = b"aqmctl";
+/// The same, where the ingress qdisc is ours too. That has no field for a mark of its own.
+pub const COOKIE_OWN_INGRESS: &[u8] = b"aqmctl+ingress";
+
+#[derive(Clone, Debug)]
+pub struct Root {
+    pub handle: Handle,
+    pub shaper: Shaper,
+}
+
+impl Root {
+    /// The qdisc that follows `old`: the same one, if the kind stays.
+    pub fn after(old: Option<&Self>, shaper: Shaper) -> Self {
+        let handle = match old {
+            Some(old) if old.shaper.kind == shaper.kind => old.handle,
+            Some(old) if old.handle == HANDLES[0] => HANDLES[1],
+            _ => HANDLES[0],
+        };
+        Self { handle, shaper }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Redirect {
+    /// `None` once that device has been deleted.
+    pub ifb: Option<String>,
+    pub priority: u16,
+    pub own_ingress: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// A root of `None` is the kernel's default.
+    Shape {
+        old: Option<Root>,
+        new: Option<Root>,
+    },
+    AddIfb,
+    RaiseIfb,
+    DeleteIfb,
+    AddIngress,
+    DeleteIngress,
+    AddRedirect(Redirect),
+    DeleteRedirect(Redirect),
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub device: String,
+    pub action: Action,
+}
+
+impl Step {
+    pub fn inverse(&self) -> Option<Self> {
+        let action = match self.action.clone() {
+            Action::Shape { old, new } => Action::Shape { old: new, new: old },
+            Action::AddIfb => Action::DeleteIfb,
+            Action::DeleteIfb => Action::AddIfb,
+            Action::RaiseIfb => return None,
+            Action::AddIngress => Action::DeleteIngress,
+            Action::DeleteIngress => Action::AddIngress,
+            Action::AddRedirect(redirect) => Action::DeleteRedirect(redirect),
+            Action::DeleteRedirect(redirect) => Action::AddRedirect(redirect),
+        };
+        let device = self.device.clone();
+        Some(Self { device, action })
+    }
+
+    /// Takes this step, or one with `cake` if the kernel lacks the kind. Returns what was done.
+    pub fn take_or_fall_back(&self, netlink: &mut Netlink) -> Result<Option<Self>> {
+        let Err(error) = self.take(netlink) else {
+            return Ok(Some(self.clone()));
+        };
+        let lacking = error.downcast_ref().is_some_and(Refusal::lacks_kind);
+        let (old, wanted) = match &self.action {
+            Action::Shape {
+                old,
+                new: Some(new),
+            } if lacking => (old.clone(), &new.shaper),
+            _ => return Err(error),
+        };
+        let cake = wanted.as_cake().ok_or(error)?;
+        tell(format_args!(
+            "Warning: {}: this kernel lacks the module for {} (sch_aqm), so falling back to cake \
+             at the same rate. \"aqmctl doctor\" says what is missing.",
+            self.device, wanted.kind
+        ));
+        if old.as_ref().is_some_and(|old| old.shaper == cake) {
+            return Ok(None);
+        }
+        let new = Some(Root::after(old.as_ref(), cake));
+        let (device, action) = (self.device.clone(), Action::Shape { old, new });
+        let step = Self { device, action };
+        step.take(netlink)?;
+        Ok(Some(step))
+    }
+
+    pub fn take(&self, netlink: &mut Netlink) -> Result<()> {
+        if let Action::AddIfb = self.action {
+            return netlink.add_ifb(&self.device, IFB_ALIAS);
+        }
+        let device = netlink.device(&self.device)?.index;
+        let qdisc = |parent, handle, kind: &str, options| Qdisc {
+            device,
+            parent,
+            handle,
+            kind: kind.to_owned(),
+            options,
+            ..Qdisc::default()
+        };
+        let ingress = qdisc(Handle::INGRESS, Handle::NONE, "ingress", Vec::new());
+        match &self.action {
+            Action::Shape { old, new: None } => {
+                let handle = old.as_ref().map_or(Handle::NONE, |old| old.handle);
+                netlink.modify_qdisc(Verb::Delete, &qdisc(Handle::ROOT, handle, "", Vec::new()))
+            }
+            Action::Shape {
+                old,
+                new: Some(new),
+            } => {
+                let same = old.as_ref().filter(|old| old.handle == new.handle);
+                let options = new.shaper.attributes(same.map(|old| &old.shaper));
+                let root = qdisc(Handle::ROOT, new.handle, &new.shaper.kind, options);
+                // Adding fails if somebody has taken the root since it was seen to be free.
+                let verb = old.as_ref().map_or(Verb::Add, |_| Verb::Replace);
+                netlink.modify_qdisc(verb, &root)
+            }
+            Action::AddIfb | Action::RaiseIfb => netlink.raise(device, IFB_ALIAS),
+            Action::DeleteIfb => netlink.delete_link(device),
+            Action::AddIngress => netlink.modify_qdisc(Verb::Add, &ingress),
+            Action::DeleteIngress => netlink.modify_qdisc(Verb::Delete, &ingress),
+            Action::AddRedirect(redirect) => {
+                // One that led nowhere dropped every packet, and is not worth restoring.
+                let Some(ifb) = &redirect.ifb else {
+                    return Ok(());
+                };
+                let ifb = netlink.device(ifb)?.index;
+                let cookie = if redirect.own_ingress {
+                    COOKIE_OWN_INGRESS
+                } else {
+                    COOKIE
+                };
+                netlink.add_redirect(device, redirect.priority, ifb, cookie)
+            }
+            Action::DeleteRedirect(redirect) => netlink.delete_redirect(device, redirect.priority),
+        }
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: ", self.device)?;
+        match &self.action {
+            Action::Shape { new: None, .. } => f.write_str("delete the root qdisc"),
+            Action::Shape {
+                old,
+                new: Some(new),
+            } => {
+                let verb = match old {
+                    None => "add",
+                    Some(old) if old.handle == new.handle => "change",
+                    Some(_) => "replace",
+                };
+                write!(f, "{verb} root {}", new.shaper)
+            }
+            Action::AddIfb => f.write_str("add the ifb device"),
+            Action::RaiseIfb => f.write_str("bring the ifb device up"),
+            Action::DeleteIfb => f.write_str("delete the ifb device"),
+            Action::AddIngress => f.write_str("add the ingress qdisc"),
+            Action::DeleteIngress => f.write_str("delete the ingress qdisc"),
+            Action::AddRedirect(Redirect { ifb, .. }) => {
+                write!(
+                    f,
+                    "redirect arrivals to {}",
+                    ifb.as_deref().unwrap_or("nowhere")
+                )
+            }
+            Action::DeleteRedirect(_) => f.write_str("delete the redirect"),
+        }
+    }
+}

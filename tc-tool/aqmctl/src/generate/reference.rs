@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `docs/options.md`.
+
+use super::{has_range, json_unit, FRAMING, RULES, VALUES};
+use aqm_core::shared::{OPTIONS, STATS};
+use aqm_tc::{defaults, json_key, link_types, range, syntax};
+
+fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let mut lines = vec![head.join(" | "), ["---"; N].join(" | ")];
+    let line = |row: [String; N]| row.map(|cell| cell.replace('|', "\\|")).join(" | ");
+    lines.extend(rows.into_iter().map(line));
+    format!("| {} |", lines.join(" |\n| "))
+}
+
+pub fn page() -> String {
+    let options = OPTIONS.iter().map(|opt| {
+        [
+            format!("`{}`", syntax(opt)),
+            defaults(opt),
+            if has_range(opt.unit) {
+                range(opt)
+            } else {
+                String::new()
+            },
+            format!("`{}`: {}", json_key(opt), json_unit(opt.unit)),
+            opt.help.to_owned(),
+        ]
+    });
+    let options = table(["words", "default", "range", "JSON", "meaning"], options);
+    let values = VALUES.map(|(name, forms, rule)| [name.into(), format!("`{forms}`"), rule.into()]);
+    let values = table(["value", "examples", "rules"], values);
+    let links = link_types().map(|(word, meaning)| [format!("`{word}`"), meaning]);
+    let links = table(["link type", "stands for"], links);
+    let stats = STATS.iter().map(|stat| {
+        let unit = if stat.counter {
+            "counter"
+        } else {
+            json_unit(stat.unit)
+        };
+        [format!("`{}`", stat.key), unit.into(), stat.help.into()]
+    });
+    let stats = table(["key", "JSON", "meaning"], stats);
+    format!(
+        "<!-- Written from the option tables by `make generated`. -->
+# Options and statistics
+
+Every kind takes these options, in `tc` and in `aqmctl`. `tc-<kind>(8)` and
+`aqmctl add <kind> help` add each kind's own, and the few defaults that it changes.
+
+{RULES}
+
+## Options
+
+{options}
+
+In `tc -j` and `aqmctl -j` the keys are under `options`, and all are always present. An option that
+follows the link is `\"auto\"`, and one that an older module lacks is `null`.
+
+## Values
+
+Units ignore letter case, and fractions of the stored unit are cut off.
+
+{values}
+
+## Link types
+
+{FRAMING}
+
+{links}
+
+## Statistics
+
+`tc -s` and `aqmctl -s` show these, and then each kind's own. The first eight are `pie`'s, on the
+two lines that flent parses.
+
+{stats}
+"
+    )
+}

@@ -1,0 +1,17 @@
+# SPDX-License-Identifier: GPL-2.0
+# aqmctl, the tc plugin, and what is generated from the option tables (docs/aqmctl.md).
+
+FUZZ_SECONDS ?= 60
+
+.PHONY: tools generated fuzz
+tools: ## Build aqmctl, the tc plugin, man pages and completions into build/tools/root/
+	tc-tool/install-tools build/tools/root
+	$(TOOL) build/tools/aqmctl generate share build/tools/root/usr/share
+
+generated: ## Rewrite docs/options.md, and add what is new to the frozen interface
+	$(ENTER) env AQM_REGENERATE=1 cargo test --quiet -p aqm-tc -p aqmctl --test interface --test generated
+
+fuzz: ## Fuzz the word parser, the reply decoder and the configuration reader (needs rustup)
+	rustup toolchain list | grep -q '^nightly' || rustup toolchain install --profile minimal nightly
+	command -v cargo-fuzz >/dev/null || cargo +nightly install --locked cargo-fuzz
+	tc-tool/fuzz/run $(FUZZ_SECONDS)
