@@ -25,7 +25,7 @@ mod demo;
 mod experiment;
 mod lab;
 mod monitor;
-mod netlink;
+pub mod netlink;
 mod network;
 mod report;
 mod results;

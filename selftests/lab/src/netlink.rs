@@ -19,14 +19,45 @@ const TCA_STATS_APP: u16 = 4;
 
 /// A qdisc's or a class's state at an instant.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Counters {
+pub struct Counters {
+    /// Bytes sent.
     pub sent_bytes: u64,
+    /// Packets sent.
     pub sent: u32,
+    /// Packets dropped.
     pub dropped: u32,
+    /// Packets queued.
     pub packets: u32,
+    /// Bytes queued.
     pub backlog_bytes: u32,
     /// Its own statistics, undecoded.
     pub app: Vec<u8>,
+}
+
+impl Counters {
+    /// Reads the body of a qdisc's or a class's message.
+    pub fn parse(reply: &[u8]) -> Result<Self> {
+        let (_, statistics) = attributes(reply.get(TCMSG..).unwrap_or_default())
+            .find(|&(number, _)| number == TCA_STATS2)
+            .context("the kernel sent no statistics")?;
+        let mut counters = Counters::default();
+        for (number, payload) in attributes(statistics) {
+            let word = |offset| u32::from_ne_bytes(field(payload, offset));
+            match number {
+                TCA_STATS_BASIC => {
+                    (counters.sent_bytes, counters.sent) =
+                        (u64::from_ne_bytes(field(payload, 0)), word(8))
+                }
+                TCA_STATS_QUEUE => {
+                    (counters.packets, counters.backlog_bytes, counters.dropped) =
+                        (word(0), word(4), word(8))
+                }
+                TCA_STATS_APP => counters.app = payload.into(),
+                _ => {}
+            }
+        }
+        Ok(counters)
+    }
 }
 
 /// A socket for the traffic control of one device.
@@ -37,13 +68,13 @@ pub(crate) struct Netlink {
 }
 
 /// The `N` bytes at `offset`, or zeros past the end.
-pub(crate) fn field<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+pub fn field<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     let field = bytes.get(offset..).and_then(<[u8]>::first_chunk);
     field.copied().unwrap_or([0; N])
 }
 
 /// The number and payload of each attribute.
-pub(crate) fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+pub fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     std::iter::from_fn(move || {
         let length = usize::from(u16::from_ne_bytes(field(bytes, 0)));
         let number = u16::from_ne_bytes(field(bytes, 2)) & libc::NLA_TYPE_MASK as u16;
@@ -103,26 +134,7 @@ impl Netlink {
 
     fn counters(&mut self, kind: u16, handle: u32) -> Result<Counters> {
         let reply = self.tc(kind, libc::NLM_F_ECHO, handle, 0)?;
-        let (_, statistics) = attributes(reply.get(TCMSG..).unwrap_or_default())
-            .find(|&(number, _)| number == TCA_STATS2)
-            .context("the kernel sent no statistics")?;
-        let mut counters = Counters::default();
-        for (number, payload) in attributes(statistics) {
-            let word = |offset| u32::from_ne_bytes(field(payload, offset));
-            match number {
-                TCA_STATS_BASIC => {
-                    (counters.sent_bytes, counters.sent) =
-                        (u64::from_ne_bytes(field(payload, 0)), word(8))
-                }
-                TCA_STATS_QUEUE => {
-                    (counters.packets, counters.backlog_bytes, counters.dropped) =
-                        (word(0), word(4), word(8))
-                }
-                TCA_STATS_APP => counters.app = payload.into(),
-                _ => {}
-            }
-        }
-        Ok(counters)
+        Counters::parse(reply)
     }
 
     pub fn qdisc(&mut self, major: u32) -> Result<Counters> {

@@ -42,6 +42,11 @@ impl Namespace {
         Ok(namespace)
     }
 
+    /// Another handle on the same namespace.
+    pub fn try_clone(&self) -> Result<Self> {
+        Ok(Namespace(self.0.try_clone()?))
+    }
+
     /// Runs `work` inside. Sockets and processes that it makes stay there.
     pub fn enter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let _back = Return(current()?);

@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device whose qdiscs a test sets with stock `tc` and watches over netlink.
+
+use super::rtnetlink::{Level, Rtnetlink};
+use super::session::Session;
+use anyhow::{bail, Context, Result};
+use aqm_lab::Namespace;
+use serde_json::Value;
+use std::{thread, time::Duration};
+
+/// How many looks in a row may find that a backlog has not moved.
+const PATIENCE: u32 = 500;
+const LOOK_EVERY: Duration = Duration::from_millis(20);
+
+/// Dropping it removes its qdiscs at once, so that the module can unload.
+pub struct Device {
+    pub name: String,
+    pub namespace: Namespace,
+    pub netlink: Rtnetlink,
+    tc: Session,
+}
+
+impl Device {
+    pub fn open(namespace: &Namespace, name: &str) -> Result<Self> {
+        Ok(Self {
+            name: name.into(),
+            namespace: namespace.try_clone()?,
+            netlink: Rtnetlink::open(namespace, name)?,
+            tc: Session::new("tc"),
+        })
+    }
+
+    /// Takes a new netlink socket: one that has lost an answer is out of step.
+    pub fn reopen(&mut self) -> Result<()> {
+        self.netlink = Rtnetlink::open(&self.namespace, &self.name)?;
+        Ok(())
+    }
+
+    /// Runs `tc` with the device put in after the verb, as in `class add parent 1: drr`, and gives
+    /// its warnings.
+    pub fn tc(&mut self, line: &str) -> Result<String> {
+        let mut words = Vec::from_iter(line.split(' '));
+        words.splice(2..2, ["dev", &self.name]);
+        self.tc.run(&self.namespace, &words.join(" "))
+    }
+
+    /// Makes `words`, a kind and its options, the new root qdisc `10:`.
+    pub fn root(&mut self, words: &str) -> Result<()> {
+        // There may be none to delete.
+        let _ = self.netlink.delete_root();
+        self.tc(&format!("qdisc add root handle 10: {words}"))
+            .map(drop)
+    }
+
+    /// Changes the qdisc `10:`.
+    pub fn change(&mut self, words: &str) -> Result<()> {
+        self.tc(&format!("qdisc change handle 10: {words}"))
+            .map(drop)
+    }
+
+    /// The qdisc `10:`.
+    pub fn subject(&mut self) -> Result<Level> {
+        self.netlink.subject()
+    }
+
+    /// What `tc -j -s` shows of the qdisc `10:`.
+    pub fn json(&self) -> Result<Value> {
+        let text = self
+            .namespace
+            .run(&format!("tc -j -s qdisc show dev {}", self.name))?;
+        let all: Vec<Value> = serde_json::from_str(&text).with_context(|| text.clone())?;
+        let found = all.into_iter().find(|qdisc| qdisc["handle"] == "10:");
+        found.context("tc shows no qdisc 10:")
+    }
+
+    /// Waits until every qdisc and class says that it holds no packet and no byte.
+    pub fn drain(&mut self) -> Result<()> {
+        let (mut before, mut looks) = (Vec::new(), 0);
+        while looks < PATIENCE {
+            let levels = [self.netlink.qdiscs()?, self.netlink.classes()?].concat();
+            let held = |Level {
+                            kind,
+                            handle,
+                            counters,
+                            ..
+                        }| {
+                let (packets, bytes) = (counters.packets, counters.backlog_bytes);
+                ((packets, bytes) != (0, 0))
+                    .then(|| format!("{kind} {handle:x} holds {bytes}b {packets}p"))
+            };
+            let now = Vec::from_iter(levels.into_iter().filter_map(held));
+            if now.is_empty() {
+                return Ok(());
+            }
+            looks = if now == before { looks + 1 } else { 0 };
+            before = now;
+            thread::sleep(LOOK_EVERY);
+        }
+        bail!("the queues do not drain: {}", before.join(", "))
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        let _ = self.netlink.delete_root();
+    }
+}

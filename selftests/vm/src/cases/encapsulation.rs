@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Marking and hashing through VLAN tags, PPPoE, IPv6 and tunnels.
+
+use crate::bench::frame::{checksum, Wrapping, CE, ECT, ETHERNET};
+use crate::bench::Arrival;
+use crate::cases::prelude::*;
+
+inventory::submit!(File(|suite| {
+    suite
+        .each(
+            Stock,
+            a_picked_packet_is_marked_or_else_dropped,
+            cross(kinds(), &Wrapping::ALL),
+        )
+        .cost(1)
+        .sample(10);
+    suite
+        .each(Stock, flows_are_told_apart_by_their_inner_headers, kinds())
+        .cost(1);
+}));
+
+/// Options under which an overloaded law picks packets, and only marks them if it can.
+pub const MARKING: &str = "bandwidth 160kbit ecn overload 1 ceiling 0 qref 3";
+const OFFERED: u32 = 240;
+
+/// Offers twice what [`MARKING`] carries, and gives what arrives.
+pub fn overload(bench: &mut Bench, frame: Frame) -> Result<Vec<Arrival>> {
+    bench.source.set_priority(BULK)?;
+    repeat(80.0, f64::from(OFFERED) / 80.0, |_| {
+        bench.source.send(frame)
+    })?;
+    bench.drain()
+}
+
+fn a_picked_packet_is_marked_or_else_dropped(
+    &With(subject, wrapping): &With<Wrapping>,
+) -> Result<()> {
+    for ecn in [ECT, 0] {
+        let mut bench = Bench::new(&format!("{subject} {MARKING}"))?;
+        let arrivals = overload(
+            &mut bench,
+            Frame {
+                wrapping,
+                ecn,
+                ..Frame::udp(500)
+            },
+        )?;
+        let level = bench.near.subject()?;
+        let session = if wrapping == Wrapping::Pppoe { 8 } else { 0 };
+        let marked = arrivals
+            .iter()
+            .filter(|arrival| arrival.ecn_after(session) == CE)
+            .count() as u64;
+        let dropped = level.counters.dropped;
+        println!("ECN field {ecn}: {marked} marked, {dropped} dropped");
+        ensure!(
+            marked == level.stat(&shared::ECN_MARK),
+            "ecn_mark is {}",
+            level.stat(&shared::ECN_MARK)
+        );
+        ensure!(
+            arrivals.len() as u32 + dropped == OFFERED,
+            "{} packets came",
+            arrivals.len()
+        );
+        if ecn == ECT && wrapping != Wrapping::Pppoe {
+            ensure!(marked > 0 && dropped == 0, "the law should have marked");
+        } else {
+            ensure!(marked == 0 && dropped > 0, "the law should have dropped");
+        }
+        for arrival in arrivals.iter().filter(|_| wrapping != Wrapping::Ipv6) {
+            ensure!(
+                checksum(&arrival.bytes[ETHERNET + session..][..20]) == 0,
+                "a header's checksum is wrong"
+            );
+            ensure!(
+                wrapping != Wrapping::Tunnel || arrival.ecn_after(20) == ecn,
+                "the inner header was marked"
+            );
+        }
+    }
+    Ok(())
+}
+
+fn flows_are_told_apart_by_their_inner_headers(subject: &Subject) -> Result<()> {
+    let mut bench = Bench::bare("")?;
+    bench.source.set_priority(BULK)?;
+    for wrapping in Wrapping::ALL {
+        bench
+            .near
+            .root(&format!("{subject} bandwidth 8kbit target 10s flows 1024"))?;
+        for port in 1..=4 {
+            bench.source.burst(
+                Frame {
+                    wrapping,
+                    ..Frame::udp(500).to_port(port)
+                },
+                3,
+            )?;
+        }
+        let queues = bench.near.subject()?.stat(&shared::ACTIVE_FLOWS);
+        ensure!(queues == 4, "4 flows in {wrapping} take {queues} queues");
+    }
+    Ok(())
+}

@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The memory of one instance, against the bounds in `docs/safety.md`.
+
+use crate::bench::rtnetlink::{encode, HANDLE};
+use crate::cases::prelude::*;
+use std::{collections::BTreeMap, fs};
+
+inventory::submit!(File(|suite| {
+    let single_queue = kinds().filter(|subject| subject.kind.classes.is_empty());
+    suite
+        .each(Stock, a_single_queue_takes_under_2_kb, single_queue)
+        .cost(1);
+    suite
+        .each(Stock, the_largest_instance_is_within_its_bound, kinds())
+        .sample(2);
+    suite
+        .each(
+            Stock,
+            queued_packets_stay_within_memlimit,
+            kinds_and_flows(),
+        )
+        .cost(1);
+}));
+
+/// The bound on an empty instance: this much, and so much for each of `flows`.
+const FIXED_BYTES: f64 = 136.0 * 1024.0;
+const BYTES_A_FLOW: f64 = 256.0;
+
+/// The bytes of kernel memory that cannot be reclaimed.
+pub fn kernel_memory() -> Result<f64> {
+    let text = fs::read_to_string("/proc/meminfo")?;
+    let counted = text
+        .lines()
+        .filter(|line| line.starts_with("SUnreclaim:") || line.starts_with("VmallocUsed:"));
+    counted
+        .map(|line| {
+            Ok(line
+                .split_whitespace()
+                .nth(1)
+                .unwrap_or_default()
+                .parse::<f64>()?
+                * 1024.0)
+        })
+        .sum()
+}
+
+/// The bytes that `work` asks of `kmalloc` and does not give back.
+fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
+    let path = |name| format!("/sys/kernel/debug/tracing/{name}");
+    fs::write(path("set_event_pid"), nix::unistd::gettid().to_string())?;
+    fs::write(path("tracing_on"), "0")?;
+    fs::write(path("set_event"), "kmem:kmalloc kmem:kfree")?;
+    fs::write(path("trace"), "")?;
+    let switch = fs::File::create(path("tracing_on"))?;
+    std::os::unix::fs::FileExt::write_at(&switch, b"1", 0)?;
+    let outcome = work();
+    std::os::unix::fs::FileExt::write_at(&switch, b"0", 0)?;
+    fs::write(path("set_event"), "")?;
+    outcome?;
+    let (trace, mut kept) = (fs::read_to_string(path("trace"))?, BTreeMap::new());
+    for line in trace.lines() {
+        let field = |name| line.split(' ').find_map(|word| word.strip_prefix(name));
+        match (field("ptr="), field("bytes_req=")) {
+            (Some(pointer), Some(bytes)) => kept.insert(pointer, bytes.parse::<u64>()?),
+            (Some(pointer), None) => kept.remove(pointer),
+            _ => None,
+        };
+    }
+    Ok(kept.values().sum())
+}
+
+fn a_single_queue_takes_under_2_kb(subject: &Subject) -> Result<()> {
+    let mut bench = Bench::new(subject.kind.name)?;
+    let netlink = &mut bench.near.netlink;
+    let bytes = kept_by(|| Ok(netlink.graft(HANDLE * 2, subject.kind.name, &[])?))?;
+    // The kernel's own `struct Qdisc` is part of it.
+    expect("bytes", bytes as f64, 384.0..2048.0)
+}
+
+fn the_largest_instance_is_within_its_bound(subject: &Subject) -> Result<()> {
+    let (mut bench, flows) = (Bench::new(subject.kind.name)?, shared::FLOWS.max);
+    let before = kernel_memory()?;
+    bench.near.netlink.graft(
+        HANDLE * 2,
+        subject.kind.name,
+        &encode([(shared::FLOWS.attr, Some(flows))]),
+    )?;
+    let bytes = kernel_memory()? - before;
+    expect(
+        "bytes for each flow",
+        (bytes - FIXED_BYTES) / flows as f64,
+        16.0..=BYTES_A_FLOW,
+    )
+}
+
+fn queued_packets_stay_within_memlimit(subject: &Subject) -> Result<()> {
+    let mut bench = Bench::new(&format!(
+        "{subject} bandwidth 8kbit target 10s memlimit 64k"
+    ))?;
+    // A small packet takes far more memory than its length.
+    (0..200).try_for_each(|port| bench.source.send(Frame::udp(50).to_port(port % 7)))?;
+    let level = bench.near.subject()?;
+    expect(
+        "memory_used",
+        level.stat(&shared::MEMORY_USED) as f64,
+        60_000.0..=65_536.0,
+    )?;
+    expect(
+        "packets queued",
+        level.counters.packets.into(),
+        ..=65_536.0 / 512.0,
+    )
+}

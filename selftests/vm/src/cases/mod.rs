@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cases. A new file needs one line here, and lists its own cases:
+//!
+//! ```ignore
+//! use crate::cases::prelude::*;
+//!
+//! inventory::submit!(File(|suite| {
+//!     suite.add(Stock, a_lone_packet_passes);
+//!     suite.each(Debug, survives_a_flood, kinds()).cost(10).sample(2);
+//! }));
+//! ```
+//!
+//! A case is a function that returns `Result<()>`, and is named after it. What it prints is shown
+//! if it fails. It fails too if the kernel warns, and is skipped if it returns [`prelude::Skip`].
+
+mod encapsulation;
+mod faults;
+mod flows;
+mod framing;
+mod hard_links;
+mod interface;
+mod kunit;
+mod laws;
+mod loading;
+mod memory;
+mod netlink;
+mod options;
+mod packets;
+mod parents;
+mod placement;
+mod races;
+mod redtail;
+mod showing;
+mod soak;
+mod tdc;
+
+/// What most files need.
+mod prelude {
+    pub use crate::bench::subject::{cross, kinds, kinds_and_flows, kinds_with, Subject, With};
+    pub use crate::bench::{expect, expect_close, refusal, repeat, Bench, Frame, BULK};
+    pub use crate::harness::Machine::{Debug, Stock};
+    pub use crate::harness::{guest::random, File, Skip};
+    pub use anyhow::{bail, ensure, Context, Result};
+    pub use aqm_core::shared;
+}

@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Everything that can be done to a qdisc, while other threads send through it and dump it.
+
+use super::loading::{is_loaded, try_unload, MODULE};
+use super::netlink::any_request;
+use crate::bench::rtnetlink::{encode, Rtnetlink, HANDLE};
+use crate::bench::{frame::ECT, Source};
+use crate::cases::prelude::*;
+use aqm_lab::Namespace;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::{thread, time::Duration};
+
+inventory::submit!(File(|suite| {
+    suite
+        .each(Debug, change_and_dump, kinds_and_flows())
+        .cost(6)
+        .sample(1);
+    suite
+        .each(Debug, replace_and_delete, kinds_and_flows())
+        .cost(6)
+        .sample(1);
+    suite
+        .each(Debug, link_down, kinds_and_flows())
+        .cost(6)
+        .sample(1);
+    suite
+        .each(Debug, namespace_exit, kinds_and_flows())
+        .cost(8)
+        .sample(1);
+    suite.add(Debug, rmmod).cost(15);
+}));
+
+/// Slow enough to keep a backlog, and fast enough for the watchdog to fire all the time.
+const SHAPED: &str = "bandwidth 1mbit limit 50";
+
+/// Lets the other threads get a packet in between two steps.
+struct Traffic {
+    sent: AtomicU32,
+    stop: AtomicBool,
+}
+
+impl Traffic {
+    fn wait(&self, packets: u32) {
+        let goal = self.sent.load(Relaxed) + packets;
+        while self.sent.load(Relaxed) < goal {
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+}
+
+/// Does `work` while one thread sends on `near` and another dumps its qdiscs and classes.
+fn under_traffic(namespace: &Namespace, work: impl FnOnce(&Traffic) -> Result<()>) -> Result<()> {
+    let (source, mut netlink) = (
+        Source::open(namespace, "near")?,
+        Rtnetlink::open(namespace, "near")?,
+    );
+    let traffic = Traffic {
+        sent: AtomicU32::new(0),
+        stop: AtomicBool::new(false),
+    };
+    let mut random = random();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !traffic.stop.load(Relaxed) {
+                let frame = Frame::udp(300)
+                    .to_port(random.u16(..16))
+                    .times(random.usize(1..4));
+                // The device is down or gone for some of the time.
+                let _ = source.set_priority(BULK - random.u32(..2));
+                let _ = source.send(Frame {
+                    ecn: ECT * random.u8(..2),
+                    ..frame
+                });
+                traffic.sent.fetch_add(1, Relaxed);
+            }
+        });
+        scope.spawn(|| {
+            while !traffic.stop.load(Relaxed) {
+                let _ = (netlink.qdiscs(), netlink.classes());
+                thread::sleep(Duration::from_millis(5));
+            }
+        });
+        let outcome = work(&traffic);
+        traffic.stop.store(true, Relaxed);
+        outcome
+    })
+}
+
+/// Repeats `step` under traffic. Afterwards the books balance and packets pass.
+fn race(
+    subject: &Subject,
+    steps: u32,
+    mut step: impl FnMut(&mut Bench) -> Result<()>,
+) -> Result<()> {
+    let mut bench = Bench::new(&format!("{subject} {SHAPED}"))?;
+    under_traffic(&bench.near.namespace.try_clone()?, |traffic| {
+        (0..steps).try_for_each(|_| {
+            traffic.wait(8);
+            step(&mut bench)
+        })
+    })?;
+    let all_auto = encode(subject.kind.options().map(|opt| (opt.attr, None)));
+    bench.near.netlink.change(subject.kind.name, &all_auto)?;
+    bench.carries_traffic()?;
+    expect(
+        "memory charged to an empty queue",
+        bench.near.subject()?.stat(&shared::MEMORY_USED) as f64,
+        ..=0.0,
+    )
+}
+
+fn change_and_dump(subject: &Subject) -> Result<()> {
+    let mut random = random();
+    race(subject, 100, |bench| {
+        let mut request = any_request(subject.kind, &mut random);
+        request.insert(shared::BANDWIDTH.attr, Some(random.u64(10_000..200_000)));
+        match bench
+            .near
+            .netlink
+            .change(subject.kind.name, &encode(request))
+        {
+            Err(refused) if refused.reason.is_empty() => Err(refused.into()),
+            _ => Ok(()),
+        }
+    })
+}
+
+fn replace_and_delete(subject: &Subject) -> Result<()> {
+    race(subject, 12, |bench| {
+        let shaped = encode([(shared::BANDWIDTH.attr, Some(125_000))]);
+        bench
+            .near
+            .netlink
+            .graft(HANDLE * 2, subject.kind.name, &shaped)?;
+        bench.source.burst(Frame::udp(1000), 5)?;
+        bench.near.root(&format!("{subject} {SHAPED}"))
+    })
+}
+
+fn link_down(subject: &Subject) -> Result<()> {
+    race(subject, 12, |bench| {
+        bench.ip("link set near down")?;
+        let counters = bench.near.subject()?.counters;
+        ensure!(
+            (counters.packets, counters.backlog_bytes) == (0, 0),
+            "a link that is down holds {counters:?}"
+        );
+        bench.ip("link set near up")?;
+        bench.source.clear_error()
+    })
+}
+
+/// The namespace goes with a backlog and an armed watchdog, while packets are redirected into it.
+fn namespace_exit(subject: &Subject) -> Result<()> {
+    let mut bench = Bench::bare("")?;
+    under_traffic(&bench.near.namespace.try_clone()?, |traffic| {
+        for index in 0..2 {
+            let doomed = Namespace::new()?;
+            let door = format!("door{index}");
+            bench.ip(&format!(
+                "link add {door} up type veth peer name inner netns {}",
+                doomed.path()
+            ))?;
+            doomed.run("ip link set inner up")?;
+            doomed.batch("tc", &[
+                format!("qdisc add dev inner root handle 10: {subject} bandwidth 100kbit target 10s"),
+                "qdisc add dev inner ingress".into(),
+                "filter add dev inner ingress matchall action mirred egress redirect dev inner".into(),
+            ])?;
+            let _ = bench.near.tc("qdisc del clsact");
+            bench.near.tc("qdisc add clsact")?;
+            bench.near.tc(&format!(
+                "filter add egress matchall action mirred egress redirect dev {door}"
+            ))?;
+            traffic.wait(60);
+            expect(
+                "packets queued",
+                Rtnetlink::open(&doomed, "inner")?
+                    .subject()?
+                    .counters
+                    .packets
+                    .into(),
+                1.0..,
+            )?;
+            drop(doomed);
+            while Rtnetlink::open(&bench.near.namespace, &door).is_ok() {
+                traffic.wait(20);
+            }
+        }
+        Ok(())
+    })?;
+    super::loading::unload(MODULE)
+}
+
+fn rmmod() -> Result<()> {
+    let mut bench = Bench::bare("")?;
+    under_traffic(&bench.near.namespace.try_clone()?, |traffic| {
+        kinds().try_for_each(|subject| {
+            bench.near.root(&format!("{subject} {SHAPED}"))?;
+            traffic.wait(50);
+            ensure!(
+                try_unload(MODULE).is_err(),
+                "the module unloaded while in use"
+            );
+            // The module goes at the first moment that it can, with the old qdisc's RCU work pending.
+            thread::scope(|scope| {
+                scope.spawn(|| (0..100_000).any(|_| try_unload(MODULE).is_ok()));
+                bench.near.netlink.delete_root()
+            })?;
+            ensure!(
+                !is_loaded(MODULE)?,
+                "the module did not unload after {subject}"
+            );
+            Ok(())
+        })
+    })
+}
