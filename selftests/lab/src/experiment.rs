@@ -24,7 +24,7 @@ const FINISH: u8 = 4;
 const RTT_STEPS: usize = 16;
 const SERIES_POINTS: f64 = 600.0;
 
-fn prepare_guest() -> Result<()> {
+pub(crate) fn prepare_guest() -> Result<()> {
     // Virtual time would leap if a page of this program had to be fetched during a run.
     static LOCKED: OnceLock<nix::Result<()>> = OnceLock::new();
     (*LOCKED.get_or_init(|| mlockall(MlockAllFlags::MCL_CURRENT)))

@@ -88,14 +88,14 @@ fn measure(pktgen: &Pktgen, qdisc: &str, state: State) -> Result<Reading> {
         }
         State::Backlog => {
             pktgen.install(htb, &at(SLOW_LINK))?;
-            pktgen.paced(USUAL_FLOWS, USUAL_BACKLOG, Duration::from_millis(800))
+            pktgen.paced(USUAL_FLOWS, USUAL_BACKLOG, Duration::from_millis(700))
         }
         State::Full(packets) => {
             pktgen.install(
                 htb,
                 &format!("{} target 10s limit {packets}", at(SLOW_LINK)),
             )?;
-            pktgen.paced(packets, packets.into(), Duration::from_millis(400))
+            pktgen.paced(packets, packets.into(), Duration::from_millis(100))
         }
     }
 }

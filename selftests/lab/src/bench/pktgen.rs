@@ -3,18 +3,26 @@
 //! Counts guest instructions for a packet, from pktgen through a qdisc into a `dummy` device. In
 //! virtual time a nanosecond is an instruction.
 
+use crate::experiment::prepare_guest;
 use crate::netlink::{Counters, Netlink};
 use crate::network::HANDLE;
 use crate::statistics::share;
 use crate::Namespace;
 use anyhow::{ensure, Context, Result};
+use nix::sys::socket::{setsockopt, sockopt::SndBufForce};
 use serde::{Deserialize, Serialize};
 use std::hint::black_box;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 const DEVICE: &str = "sink";
 const PACKET_BYTES: u64 = 64;
+const UDP_PAYLOAD: usize = PACKET_BYTES as usize - 42;
+const SOURCE: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 1);
+const DESTINATION: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 1);
+/// pktgen looks for orders ten times a second.
+const START_UP: Duration = Duration::from_millis(120);
 const UNPACED_PACKETS: u64 = 5000;
 /// pktgen sleeps, rather than spins, through gaps of 100 µs or more.
 const GAP_NS: u64 = 150_000;
@@ -57,12 +65,17 @@ fn offered(counters: &Counters) -> u64 {
 impl Pktgen {
     pub fn new() -> Result<Self> {
         let namespace = Namespace::new()?;
+        prepare_guest()?;
         namespace.run("modprobe pktgen")?;
-        namespace.run(&format!(
-            "ip link add {DEVICE} up txqueuelen 1000 type dummy"
-        ))?;
-        // Everything else must preempt `spin` at once.
-        namespace.run(&format!("chrt --idle --pid 0 {}", std::process::id()))?;
+        let setup = [
+            format!("link add {DEVICE} up txqueuelen 1000 type dummy"),
+            format!("address add {SOURCE} peer {DESTINATION} dev {DEVICE}"),
+        ];
+        namespace.batch("ip", &setup)?;
+        // If it were woken late, pktgen would spin through the rest of its gap.
+        for thread in namespace.run("pgrep -x kpktgend_0")?.lines() {
+            namespace.run(&format!("chrt --fifo --pid 1 {thread}"))?;
+        }
         // What the boot left to do would count as cost.
         thread::sleep(Duration::from_secs(5));
         let (first, second) = (spin(), spin());
@@ -76,9 +89,7 @@ impl Pktgen {
             pacing: 0.0,
         };
         pktgen.install(None, "pfifo")?;
-        pktgen.pacing = pktgen
-            .paced(16, 0, Duration::from_millis(200))?
-            .instructions
+        pktgen.pacing = pktgen.paced(16, 0, Duration::from_millis(50))?.instructions
             - pktgen.unpaced(16)?.instructions;
         Ok(pktgen)
     }
@@ -113,29 +124,38 @@ impl Pktgen {
         })
     }
 
-    /// Adds a stream of `count` packets; 0 is without end.
-    fn stream(&self, number: u8, flows: u32, count: u64, gap_ns: u64) -> Result<String> {
-        let name = format!("{DEVICE}@{number}");
-        self.write("kpktgend_0", &format!("add_device {name}"))?;
+    /// Sets up a stream of `count` packets; 0 is without end.
+    fn stream(&self, flows: u32, count: u64, gap_ns: u64) -> Result<()> {
+        self.write("kpktgend_0", "rem_device_all")?;
+        self.write("kpktgend_0", &format!("add_device {DEVICE}"))?;
         let settings = format!(
-            "xmit_mode queue_xmit,pkt_size {PACKET_BYTES},count {count},delay {gap_ns},dst 10.2.0.1,\
-             src_min 10.1.0.1,src_max 10.1.0.1,udp_src_min 1,udp_src_max {},flag NO_TIMESTAMP",
+            "xmit_mode queue_xmit,pkt_size {PACKET_BYTES},count {count},delay {gap_ns},\
+             dst {DESTINATION},src_min {SOURCE},src_max {SOURCE},udp_src_min 1,udp_src_max {},\
+             flag NO_TIMESTAMP",
             flows + 1
         );
         settings
             .split(',')
-            .try_for_each(|setting| self.write(&name, setting))?;
-        Ok(name)
+            .try_for_each(|setting| self.write(DEVICE, setting))
+    }
+
+    /// Queues packets at once. pktgen cannot: at the end of a burst it waits for the queue to drain.
+    fn fill(&self, packets: u64, flows: u32) -> Result<()> {
+        let socket = self.namespace.enter(|| Ok(UdpSocket::bind((SOURCE, 0))?))?;
+        setsockopt(&socket, SndBufForce, &(1 << 28))?;
+        for port in (1..=flows as u16).cycle().take(packets as usize) {
+            socket.send_to(&[0; UDP_PAYLOAD], (DESTINATION, port))?;
+        }
+        Ok(())
     }
 
     /// Sends as fast as the CPU can, to a qdisc that keeps up. The least of three tries counts.
     pub fn unpaced(&self, flows: u32) -> Result<Reading> {
-        self.write("kpktgend_0", "rem_device_all")?;
-        let stream = self.stream(0, flows, UNPACED_PACKETS, 0)?;
+        self.stream(flows, UNPACED_PACKETS, 0)?;
         let mut micros = u64::MAX;
         for _ in 0..3 {
             self.write("pgctrl", "start")?;
-            let path = format!("/proc/thread-self/net/pktgen/{stream}");
+            let path = format!("/proc/thread-self/net/pktgen/{DEVICE}");
             let text = self.namespace.enter(|| Ok(fs::read_to_string(path)?))?;
             let result = text
                 .split_once("Result: OK: ")
@@ -153,19 +173,18 @@ impl Pktgen {
     /// Queues `backlog` packets, sends at a steady pace, and counts all that the CPU does for them,
     /// the shaper's timer included, by how much it holds up [`spin`].
     pub fn paced(&self, flows: u32, backlog: u64, warm_up: Duration) -> Result<Reading> {
-        self.write("kpktgend_0", "rem_device_all")?;
-        self.stream(0, flows, 0, GAP_NS)?;
-        if backlog > 0 {
-            // The link drains some while they are being sent.
-            self.stream(1, flows, backlog + backlog / 8, 0)?;
-        }
+        self.stream(flows, 0, GAP_NS)?;
         let mut netlink = Netlink::open(&self.namespace, DEVICE)?;
         let (before, elapsed, after) = thread::scope(|scope| {
             // This write returns when pktgen stops.
             let started = scope.spawn(|| self.write("pgctrl", "start"));
-            thread::sleep(warm_up);
+            thread::sleep(START_UP);
+            let filled = self.fill(backlog, flows);
+            // Until the queue holds only pktgen's packets, and the law has settled.
+            thread::sleep(Duration::from_nanos(backlog * GAP_NS) + warm_up);
             let reading = (netlink.qdisc(HANDLE), spin(), netlink.qdisc(HANDLE));
             self.write("pgctrl", "stop")?;
+            filled?;
             started.join().ok().context("pktgen's thread panicked")??;
             anyhow::Ok((reading.0?, reading.1, reading.2?))
         })?;
