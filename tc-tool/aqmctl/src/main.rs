@@ -2,6 +2,7 @@
 
 //! `aqmctl`: sets up and watches rust-aqm's qdiscs.
 
+mod analyze;
 mod gateway;
 mod generate;
 mod handle;
@@ -45,6 +46,8 @@ enum Command {
     /// List qdiscs
     #[command(aliases = ["list", "ls"])]
     Show(place::Selection),
+    /// Tell whether a setting will be stable on a link; needs no privilege
+    Analyze(analyze::Question),
     /// Shape uploads and downloads as a configuration file says
     Apply(gateway::Apply),
     /// Undo what apply has set up
@@ -91,6 +94,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Replace(Words { words }) => modify::run(Verb::Replace, &words),
         Command::Change(Words { words }) => modify::run(Verb::Change, &words),
         Command::Del(Words { words }) => modify::run(Verb::Delete, &words),
+        Command::Analyze(question) => analyze::run(&question, cli.json),
         Command::Show(selection) => show::run(&selection, cli.stats, cli.json),
         Command::Apply(apply) => apply.run(),
         Command::Down(down) => down.run(),

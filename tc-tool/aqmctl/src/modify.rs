@@ -41,7 +41,7 @@ pub fn run(verb: Verb, words: &[String]) -> Result<()> {
     netlink.modify_qdisc(verb, &qdisc)
 }
 
-fn asks_for_help(word: &str) -> bool {
+pub fn asks_for_help(word: &str) -> bool {
     ["help", "-h", "--help"].contains(&word)
 }
 

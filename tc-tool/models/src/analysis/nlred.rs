@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `nlred`: the fixed point of each curve, and the response to a change in the flows.
+
+use aqm_core::law::Law;
+use aqm_core::laws::nlred::NlRed;
+use aqm_core::laws::red as options;
+use aqm_core::stat::Stat;
+
+use super::{decimal, margins, swing, Subject};
+use crate::link::Link;
+use crate::nlred::{Curve, Red};
+use crate::report::{figure, Plot, Report, Section};
+use crate::solve::grid;
+use crate::transient::{Case, Transient};
+
+/// RED's parameters as the law `L` resolves them, thresholds that follow the target included.
+pub(super) fn parameters<L: Law>(subject: &Subject) -> Red {
+    let params = L::params(subject.settings);
+    let link = L::aim(&params, subject.law_link);
+    let (mut min, mut max) = (0.0, 0.0);
+    L::new(&params).report(&params, &link, &mut |stat: &Stat, value| {
+        if *stat == options::MIN_TH {
+            min = decimal(value);
+        } else if *stat == options::MAX_TH {
+            max = decimal(value);
+        }
+    });
+    let settings = subject.settings;
+    let curve = Curve::ALL.get(settings.count(&options::CURVE) as usize);
+    Red {
+        min,
+        max,
+        maxp: subject.decimal(&options::MAXP),
+        curve: *curve.unwrap_or(&Curve::F),
+        phi: subject.decimal(&options::PHI),
+        weight: settings
+            .get(&options::WEIGHT)
+            .map_or((2.0 / (min + max)).min(1.0), decimal),
+        gentle: settings.flag(&options::GENTLE),
+        counted: subject.counted(),
+    }
+}
+
+/// The range within which Adaptive RED moves `maxp`.
+fn maxp_range(subject: &Subject) -> (f64, f64) {
+    if subject.settings.flag(&options::GAIN) {
+        (1e-7, 1.0)
+    } else {
+        (0.01, 0.5)
+    }
+}
+
+pub(super) fn add(report: &mut Report, subject: &Subject) {
+    let (link, given) = (&subject.link, &parameters::<NlRed>(subject));
+    let (adapting, range) = (
+        subject.settings.flag(&options::ADAPTIVE),
+        maxp_range(subject),
+    );
+    let adapt = |red: &Red| red.adapted(link, range.0, range.1);
+    let red = if adapting { adapt(given) } else { *given };
+    let x = red.fixed_point(link);
+    let marking = red.marking(red.queue(x));
+    let point = vec![
+        figure("occupancy", "occupancy x*", x),
+        figure("queue", "queue, packets", red.queue(x)),
+        figure("maxp", "maxp", red.maxp),
+        figure("marking", "marking probability", marking),
+        figure("loss", "loss", red.loss(marking)),
+    ];
+    report
+        .sections
+        .push(Section::list("fixed_point", "Fixed point", point));
+    if x >= 1.0 - 1e-9 {
+        let note = "the flows are too many for maxp, so the average queue reaches max.";
+        report.notes.push(note.into());
+    }
+
+    let mut rows = Vec::new();
+    for (adaptive, title) in [(false, "RED"), (true, "Adaptive RED")] {
+        let title = format!("{title}: where marking at x drives the queue");
+        let mut plot = Plot::new(&title, "occupancy x", "occupancy x*").within(0.0, 1.0);
+        for curve in Curve::ALL {
+            let red = Red { curve, ..*given };
+            let red = if adaptive { adapt(&red) } else { red };
+            let (name, x) = (format!("{curve:?}"), red.fixed_point(link));
+            rows.push(vec![
+                figure("curve", "curve", name.as_str()),
+                figure("adaptive", "adaptive", adaptive),
+                figure("maxp", "maxp", red.maxp),
+                figure("occupancy", "x*", x),
+                figure("queue", "queue, packets", red.queue(x)),
+                figure("slope", "dx*/dx", red.image_slope(link, x)),
+            ]);
+            // Denser near 0, where H is steep.
+            let occupancies = grid(0.002, 0.9999, 400).map(|root| root * root);
+            plot = plot.line(&name, occupancies.map(|x| (x, red.image(link, x))));
+        }
+        report
+            .plots
+            .push(plot.guide("x* = x", (0.0, 0.0), (1.0, 1.0)));
+    }
+    report
+        .sections
+        .push(Section::table("curves", "Each curve at this phi", rows));
+
+    let most = 2.0 * link.flows.max(5.0);
+    let mut plot = Plot::new("Average queue as the flows vary", "flows", "packets");
+    for curve in Curve::ALL {
+        let queue = |flows| {
+            let (red, link) = (Red { curve, ..*given }, Link { flows, ..*link });
+            let red = if adapting {
+                red.adapted(&link, range.0, range.1)
+            } else {
+                red
+            };
+            (flows, red.queue(red.fixed_point(&link)))
+        };
+        plot = plot.line(&format!("{curve:?}"), grid(1.0, most, 60).map(queue));
+    }
+    report.plots.push(plot);
+    add_transient(report, &Transient::new(&red, link));
+    margins::add(report, link, red.queue(x), |_| {
+        red.controller(link, red.queue(x))
+    });
+    swing::add::<NlRed>(report, subject, true);
+}
+
+fn add_transient(report: &mut Report, model: &Transient) {
+    let poles = model.poles();
+    let point = vec![
+        figure("queue", "queue after a loss q*, packets", model.queue),
+        figure("window", "window after a loss w*, packets", model.window),
+        figure("sequence", "time between losses, s", model.sequence),
+        figure("stable", "poles inside the unit circle", model.stable()),
+    ];
+    let poles = poles.map(|pole| {
+        vec![
+            figure("real", "real", pole.re),
+            figure("imaginary", "imaginary", pole.im),
+            figure("modulus", "modulus", pole.norm()),
+        ]
+    });
+
+    let responses = Case::ALL.map(|case| model.response(case, 1.0));
+    let events = ["ends", "resumes soon", "resumes late", "begins"];
+    let mut rows = Vec::new();
+    let mut plot = Plot::new("Response to one flow", "seconds", "packets");
+    for ((case, event), response) in Case::ALL.into_iter().zip(events).zip(&responses) {
+        let (name, response) = (format!("{case:?}"), response.as_ref());
+        rows.push(vec![
+            figure("case", "case", name.as_str()),
+            figure("event", "a flow", event),
+            figure("queue", "new queue", response.map(|r| r.settled)),
+            figure(
+                "overshoot",
+                "overshoot, packets",
+                response.map(|r| r.overshoot),
+            ),
+            figure("rise_time", "rise, s", response.and_then(|r| r.rise_time)),
+            figure(
+                "settling_time",
+                "settling, s",
+                response.and_then(|r| r.settling_time),
+            ),
+        ]);
+        if let Some(response) = response.filter(|_| case != Case::C4) {
+            let name = if case == Case::C3 { "C3, C4" } else { &name };
+            plot = plot.line(name, response.path.iter().copied().take(30));
+        }
+    }
+    report.sections.extend([
+        Section::list("transient", "The thesis's transient model", point),
+        Section::table("poles", "Poles", poles),
+        Section::table("responses", "Response to one flow", rows),
+    ]);
+    if model.stable() {
+        report.plots.push(plot);
+    } else {
+        let note =
+            "the thesis's transient model, in which all flows halve their windows together, \
+                    is unstable here and gives no response.";
+        report.notes.push(note.into());
+    }
+}

@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `redtail`: the RED queue's equilibrium, stability and distribution.
+
+use std::f64::consts::TAU;
+
+use aqm_core::laws::redtail::{self as options, MovingRed};
+
+use super::{nlred, Subject};
+use crate::nlred::Red;
+use crate::redtail::Lindley;
+use crate::report::{figure, Plot, Report, Section};
+use crate::solve::grid;
+
+/// Reno's mean window is √(this/loss), the law on which the paper builds.
+const RENO: f64 = 1.5;
+/// In `paper`, `min` may fall to this many packets.
+const PAPER_LEAST_MIN: f64 = 5.0;
+
+/// The queue that Adaptive RED holds once the thresholds have stopped: midway between them.
+fn resting_queue(subject: &Subject, red: &Red) -> f64 {
+    let (link, start) = (&subject.link, red.queue(0.5));
+    let band = [options::LOW_PROB, options::HIGH_PROB].map(|opt| red.loss(subject.decimal(&opt)));
+    let loss = RENO / link.window(start).powi(2);
+    if subject.settings.flag(&options::THRESHOLDS) || (band[0]..=band[1]).contains(&loss) {
+        return start;
+    }
+    let window = (2.0 * RENO / (band[0] + band[1])).sqrt();
+    let longest = match subject.seconds(&options::MAX_DELAY) {
+        0.0 => subject.limit(),
+        delay => subject.limit().min(delay * link.capacity),
+    };
+    let least_min = if subject.settings.is_paper() {
+        red.min.min(PAPER_LEAST_MIN)
+    } else {
+        red.min
+    };
+    let half_span = (red.max - red.min) / 2.0;
+    let wanted = link.flows * window - link.capacity * link.rtt;
+    wanted.min(longest - half_span).max(least_min + half_span)
+}
+
+fn model(subject: &Subject) -> Lindley {
+    let (link, assumed) = (&subject.link, subject.assumptions);
+    let queue = resting_queue(subject, &nlred::parameters::<MovingRed>(subject));
+    let mut model = Lindley::new(
+        link,
+        assumed.window.unwrap_or(link.window(queue)),
+        subject.limit(),
+    );
+    if !assumed.round_trips.is_empty() {
+        let share = link.flows / assumed.round_trips.len() as f64;
+        model.flows = assumed
+            .round_trips
+            .iter()
+            .map(|&rtt| (rtt, share))
+            .collect();
+        model.window = assumed.window.unwrap_or(model.window_at(queue));
+    }
+    model.slot = assumed.slot.unwrap_or(model.slot);
+    if let Some(bytes) = assumed.rate_deviation {
+        model.rate_deviation = bytes / link.packet;
+    }
+    model
+}
+
+pub(super) fn add(report: &mut Report, subject: &Subject) {
+    let model = model(subject);
+    let queue = model.equilibrium();
+    // A slot of one round trip makes the slope 0, which rounding must not turn negative.
+    let slope = (model.slope(queue) * 1e9).round() / 1e9 + 0.0;
+    let (chain, deviation) = (model.markov(), model.gaussian_deviation());
+    let point = vec![
+        figure("queue", "queue, packets", queue),
+        figure("delay", "queueing delay, s", queue / model.capacity),
+        figure("window", "window, packets", model.window),
+        figure("loss", "loss", (RENO / model.window.powi(2)).min(1.0)),
+    ];
+    let conditions = vec![
+        figure("slot", "time slot S, s", model.slot),
+        figure("slot_bound", "bound on S (Eq. 9), s", model.slot_bound()),
+        figure("slope", "slope f'(q) at the equilibrium", slope),
+        figure("local", "locally stable: |f'| < 1", slope.abs() < 1.0),
+        figure(
+            "global_by_bound",
+            "globally, by Eq. 9",
+            model.slot < model.slot_bound(),
+        ),
+        figure("global_by_slope", "globally, by f' >= 0", slope >= 0.0),
+    ];
+    let distribution = vec![
+        figure(
+            "rate_deviation",
+            "deviation of a flow's rate, bytes/s",
+            model.rate_deviation * subject.link.packet,
+        ),
+        figure("markov_mean", "Markov chain: mean, packets", chain.mean()),
+        figure(
+            "markov_deviation",
+            "Markov chain: deviation, packets",
+            chain.deviation(),
+        ),
+        figure(
+            "gaussian_deviation",
+            "Gaussian: deviation, packets",
+            deviation,
+        ),
+    ];
+    report.sections.extend([
+        Section::list("equilibrium", "Equilibrium of the RED queue", point),
+        Section::list("conditions", "Stability", conditions),
+        Section::list("distribution", "Distribution of the queue", distribution),
+    ]);
+    report.stable = slope.abs() < 1.0;
+    report.verdict =
+        format!("the queue rests at {queue:.1} packets, where its map has slope {slope:.2}");
+    if queue > model.buffer {
+        report
+            .notes
+            .push("the equilibrium is beyond limit, so the buffer overflows.".into());
+    }
+
+    let most = 2.0 * queue.max(10.0);
+    let map = Plot::new("The queue from slot to slot", "q, packets", "f(q), packets")
+        .within(0.0, most)
+        .line(
+            "f (Eq. 5)",
+            grid(0.0, most, 200).map(|q| (q, model.next(q))),
+        )
+        .guide("f(q) = q", (0.0, 0.0), (most, most));
+    let mut density = Plot::new(
+        "Distribution of the queue",
+        "packets",
+        "probability for each packet",
+    )
+    .line(
+        "Markov chain",
+        chain.states.iter().map(|&(q, p)| (q, p / chain.spacing)),
+    );
+    if let Some(deviation) = deviation {
+        let bell =
+            |q: f64| (-((q - queue) / deviation).powi(2) / 2.0).exp() / (deviation * TAU.sqrt());
+        density = density.line("Gaussian", chain.states.iter().map(|&(q, _)| (q, bell(q))));
+    }
+    report.plots.extend([map, density]);
+}
