@@ -161,7 +161,7 @@ impl Spread {
     }
 
     /// The times of a list, or the middles of `steps` equal parts of a range.
-    pub(crate) fn steps(&self, steps: usize) -> Vec<Time> {
+    pub fn steps(&self, steps: usize) -> Vec<Time> {
         match self {
             Spread::List(times) => times.clone(),
             Spread::Range { from, to } => (0..steps)
@@ -171,7 +171,7 @@ impl Spread {
     }
 
     /// The least and the greatest time, in seconds.
-    pub(crate) fn bounds(&self) -> (f64, f64) {
+    pub fn bounds(&self) -> (f64, f64) {
         match self {
             Spread::List(times) => (times.iter())
                 .fold((f64::INFINITY, 0.0), |(low, high), time| {

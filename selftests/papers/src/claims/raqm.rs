@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! RAQM, section 3.
+
+use super::{claim, held, least, Claim, Finding, Trial};
+use crate::evidence::seconds_over;
+use aqm_lab::RunResult;
+
+const TARGET: f64 = 50.0;
+const RIVALS: [&str; 2] = ["pi", "rem"];
+
+/// Each experiment's title, scenario and variant.
+fn cases() -> Vec<(String, &'static str, String)> {
+    let names =
+        (1..=3).flat_map(|case| [40, 400].map(|flows| format!("case {case}, {flows} flows")));
+    let mut cases = Vec::from_iter(names.map(|name| (name.clone(), "raqm-cases", name)));
+    cases.push(("case 4".into(), "raqm-hybrid", String::new()));
+    cases
+}
+
+/// Figure 7 at the targets at which all three ran: whether ours has the least `cost` at each.
+fn sweep(trial: &Trial, cost: fn(&RunResult) -> f64) -> Option<Finding> {
+    let mut findings = Vec::new();
+    for target in [20, 50, 90] {
+        let variant = format!("qref {target}");
+        let rival = |name| Some((name, cost(trial.rival("raqm-sweep", &variant, name)?)));
+        let ours = cost(trial.run("raqm-sweep", &variant, "raqm")?);
+        let finding = least(ours, &[rival(RIVALS[0])?, rival(RIVALS[1])?], 1);
+        findings.push((format!("at {target}: {}", finding.measured), finding.holds));
+    }
+    Some(Finding {
+        holds: findings.iter().all(|finding| finding.1),
+        measured: Vec::from_iter(findings.into_iter().map(|finding| finding.0)).join(". "),
+    })
+}
+
+/// Payload over what the link could carry of it.
+fn goodput(result: &RunResult) -> f64 {
+    // Ethernet, IP, TCP and its timestamps.
+    const HEADERS: f64 = 66.0;
+    let setup = &result.run.setup;
+    let rate = setup.links.first().map_or(f64::NAN, |link| link.rate.0);
+    result.steady().goodput_bps() / (rate * (1.0 - HEADERS / f64::from(setup.packet_size)))
+}
+
+pub(super) fn claims() -> Vec<Claim> {
+    let mut claims = Vec::new();
+    for (title, scenario, variant) in cases() {
+        claims.push(claim(
+            format!("The queue is held at 50: {title}"),
+            move |trial| {
+                Some(held(
+                    [trial.run(scenario, &variant, "raqm")?.steady().link()],
+                    TARGET,
+                ))
+            },
+        ));
+    }
+    claims.extend([
+        claim(
+            "Its overshoot is shorter than PI's and REM's (seconds above 75, all seven runs)",
+            |trial| {
+                let total = |name| {
+                    let seconds = cases().into_iter().map(|(_, scenario, variant)| {
+                        let run = if name == "raqm" {
+                            Trial::run
+                        } else {
+                            Trial::rival
+                        };
+                        Some(seconds_over(run(trial, scenario, &variant, name)?, TARGET) as f64)
+                    });
+                    Some((name, seconds.sum::<Option<f64>>()?))
+                };
+                Some(least(
+                    total("raqm")?.1,
+                    &[total(RIVALS[0])?, total(RIVALS[1])?],
+                    0,
+                ))
+            },
+        ),
+        claim(
+            "Figure 7: the mean queue follows the target (20, 50, 90)",
+            |trial| {
+                let mut finding = Finding {
+                    measured: String::new(),
+                    holds: true,
+                };
+                for target in [20, 50, 90] {
+                    let run = trial.run("raqm-sweep", &format!("qref {target}"), "raqm")?;
+                    let Finding { measured, holds } = held([run.steady().link()], target.into());
+                    finding.measured +=
+                        &format!("{}{measured}", if target == 20 { "" } else { ", " });
+                    finding.holds &= holds;
+                }
+                Some(finding)
+            },
+        ),
+        claim(
+            "Figure 7: goodput is about 0.96 even at a target of 20",
+            |trial| {
+                let share = goodput(trial.run("raqm-sweep", "qref 20", "raqm")?);
+                Some(Finding {
+                    measured: format!("{share:.3}"),
+                    holds: share >= 0.94,
+                })
+            },
+        ),
+        claim(
+            "Figure 7: goodput is higher than PI's and REM's (% of the link wasted)",
+            |trial| sweep(trial, |result| 100.0 * (1.0 - goodput(result))),
+        ),
+        claim("Figure 7: loss is lower than PI's and REM's (%)", |trial| {
+            sweep(trial, |result| 100.0 * result.steady().link().loss)
+        }),
+    ]);
+    claims
+}

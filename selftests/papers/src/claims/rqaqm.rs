@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! RQ-AQM, "Simulation and comparison".
+
+use super::{claim, held, least, queue, Claim, Finding};
+use crate::evidence::error;
+use aqm_lab::RunResult;
+
+const TARGET: f64 = 300.0;
+const TABLE: &str = "rqaqm-table";
+
+/// The claim that every link's queue is held in each of these variants.
+fn holds_in(text: &str, scenario: &'static str, variants: &'static [&'static str]) -> Claim {
+    claim(text, move |trial| {
+        let runs = variants
+            .iter()
+            .map(|variant| trial.run(scenario, variant, "rqaqm"));
+        let runs = runs.collect::<Option<Vec<_>>>()?;
+        Some(held(
+            runs.iter().flat_map(|run| &run.steady().links),
+            TARGET,
+        ))
+    })
+}
+
+/// The claim that it has the least of the six laws by this measure.
+fn best(text: &str, measure: fn(&RunResult) -> Option<f64>) -> Claim {
+    claim(text, move |trial| {
+        let rivals = ["red", "ared", "pi", "avq", "rem"].into_iter();
+        let rivals = rivals.map(|name| Some((name, measure(trial.rival(TABLE, "drops", name)?)?)));
+        let ours = measure(trial.run(TABLE, "drops", "rqaqm")?)?;
+        Some(least(ours, &rivals.collect::<Option<Vec<_>>>()?, 1))
+    })
+}
+
+fn table_2(text: &str, variant: &'static str) -> Claim {
+    claim(text, move |trial| {
+        let link = trial.run(TABLE, variant, "rqaqm")?.steady().link();
+        Some(Finding {
+            measured: format!("{}, loss {:.1} %", queue(link), 100.0 * link.loss),
+            holds: (285.0..=325.0).contains(&link.packets.mean) && link.packets.deviation < 60.0,
+        })
+    })
+}
+
+pub(super) fn claims() -> Vec<Claim> {
+    vec![
+        holds_in(
+            "Case 1: the queue is held at 300 with 100, 500, 1000 and 1500 flows",
+            "rqaqm-load",
+            &["flows=100", "flows=500", "flows=1000", "flows=1500"],
+        ),
+        holds_in(
+            "Case 2: and while flows join, or leave, by hundreds",
+            "rqaqm-churn",
+            &["case 2, joining", "case 2, leaving"],
+        ),
+        holds_in(
+            "Case 3: and while they join, or leave, at random",
+            "rqaqm-churn",
+            &["case 3, joining", "case 3, leaving"],
+        ),
+        holds_in(
+            "Case 4: and after the link goes to 15, or to 115 Mbit/s",
+            "rqaqm-capacity",
+            &["rate=15mbit", "rate=115mbit"],
+        ),
+        table_2(
+            "Table 2: the queue is 304.7 ± 43.7, here with drops",
+            "drops",
+        ),
+        table_2(
+            "Table 2: the same with ECN marks alone, as published",
+            "marks",
+        ),
+        best("Table 2: its mean is nearest to 300 (distance)", |run| {
+            Some((run.steady().link().packets.mean - TARGET).abs())
+        }),
+        best("Table 2: its deviation is the least", |run| {
+            Some(run.steady().link().packets.deviation)
+        }),
+        best("Table 2: its loss is the least (%)", |run| {
+            Some(100.0 * run.steady().link().loss)
+        }),
+        best(
+            "Figure 6: it converges fastest (RMS distance from 300, whole run)",
+            |run| error(run, TARGET),
+        ),
+        holds_in(
+            "Future work: two bottlenecks in a row are each held at 300",
+            "rqaqm-bottlenecks",
+            &[""],
+        ),
+        holds_in(
+            "Future work: the queue is held beside web and UDP traffic",
+            "rqaqm-mixed",
+            &[""],
+        ),
+    ]
+}

@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The results that must hold with today's Linux Reno.
+
+use crate::evidence::Evidence;
+use std::ops::RangeInclusive;
+
+pub const SCENARIO: &str = "expected";
+
+/// Each figure's name, its value if it was measured, and its range.
+fn figures(evidence: &Evidence) -> [(&'static str, Option<f64>, RangeInclusive<f64>); 7] {
+    let link = |variant, qdisc| Some(evidence.run(SCENARIO, variant, qdisc)?.steady().link());
+    let queue = |variant, qdisc| link(variant, qdisc).map(|link| link.packets.mean);
+    let losses = link("RED+Tail", "dynamic").zip(link("RED+Tail", "fixed"));
+    [
+        (
+            "RQ-AQM, 1000 flows: mean queue",
+            queue("RQ-AQM", "rqaqm"),
+            285.0..=325.0,
+        ),
+        (
+            "RQ-AQM, 1000 flows: deviation",
+            link("RQ-AQM", "rqaqm").map(|link| link.packets.deviation),
+            0.0..=60.0,
+        ),
+        (
+            "RAQM, case 3, 100 flows: utilisation",
+            link("RAQM", "raqm").map(|link| link.utilisation),
+            0.93..=1.01,
+        ),
+        (
+            "RAQM, case 3, 100 flows: mean queue",
+            queue("RAQM", "raqm"),
+            5.0..=70.0,
+        ),
+        (
+            "API, 40 flows: mean queue",
+            queue("API, 40 flows", "api"),
+            20.0..=32.0,
+        ),
+        (
+            "API tuned, 200 flows: mean queue",
+            queue("API, 200 flows", "tuned"),
+            18.0..=32.0,
+        ),
+        (
+            "RED+Tail, 40 flows: loss with moving thresholds over fixed",
+            losses.map(|(moving, fixed)| moving.loss / fixed.loss),
+            0.0..=0.5,
+        ),
+    ]
+}
+
+/// Prints each figure and the counts, and tells whether all were in range.
+pub fn check(evidence: &Evidence) -> bool {
+    let (mut passed, mut failed) = (0, 0);
+    for (name, value, range) in figures(evidence) {
+        let holds = value.is_some_and(|value| range.contains(&value));
+        *(if holds { &mut passed } else { &mut failed }) += 1;
+        let value = value.map_or("not measured".into(), |value| format!("{value:.3}"));
+        let outcome = if holds { "ok" } else { "FAILED" };
+        println!(
+            "{name}: {value}, expected {} to {} ... {outcome}",
+            range.start(),
+            range.end()
+        );
+    }
+    println!("{passed} passed, {failed} failed");
+    failed == 0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_figure_that_was_not_measured_fails() {
+        assert!(!check(&Evidence(Vec::new())));
+    }
+}
