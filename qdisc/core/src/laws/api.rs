@@ -54,8 +54,7 @@ pub const MAX_LOSS: Opt = Opt::new(
 .paper(decimal(29, 2));
 pub const GAIN: Opt = Opt::new(38, "gain", Unit::Decimal, "A factor on Theorem 3's b.")
     .range(0, decimal(100, 0))
-    .tuned(decimal(1, 0))
-    .paper(decimal(1, 0));
+    .default(decimal(1, 0));
 pub const INTEGRAL_TIME: Opt = Opt::new(
     39,
     "integral-time",
@@ -63,8 +62,7 @@ pub const INTEGRAL_TIME: Opt = Opt::new(
     "tau, in units of 1/omega, where omega is pi/(4 rtt).",
 )
 .range(decimal(1, 2), decimal(1000, 0))
-.tuned(decimal(1, 0))
-.paper(decimal(1, 0));
+.default(decimal(1, 0));
 
 pub const LOSS_RATE: Stat = Stat::gauge(
     32,

@@ -46,8 +46,7 @@ pub const GAIN: Opt = Opt::new(
     "m, in the static alpha = m/r0. The paper's bound is 4.",
 )
 .range(0, decimal(1000, 0))
-.tuned(decimal(2, 0))
-.paper(decimal(2, 0));
+.default(decimal(2, 0));
 pub const EPSILON: Opt = Opt::new(
     37,
     "epsilon",
@@ -69,8 +68,7 @@ pub const START_PROB: Opt = Opt::new(
     Unit::Decimal,
     "The first base probability.",
 )
-.tuned(decimal(2, 4))
-.paper(decimal(2, 4));
+.default(decimal(2, 4));
 pub const MIN_PROB: Opt = Opt::new(
     40,
     "min-prob",
@@ -78,7 +76,8 @@ pub const MIN_PROB: Opt = Opt::new(
     "The least base probability. From 0 it could never grow again.",
 )
 .range(1, decimal(1, 0))
-.default(decimal(1, 7));
+.tuned(decimal(1, 6))
+.paper(decimal(1, 7));
 pub const STEEPNESS: Opt = Opt::new(
     41,
     "steepness",
@@ -105,7 +104,7 @@ pub const AIM: Opt = Opt::new(
      time on the link raises the mean towards the target.",
 )
 .range(decimal(1, 1), decimal(1, 0))
-.default(decimal(5, 1));
+.default(decimal(7, 1));
 pub const ADMITTED: Opt = Opt::flag(
     44,
     "admitted",
@@ -178,7 +177,7 @@ impl Raqm {
         let fill = link.fill(seen.mean_queue);
         let aim = params.aim.max(link.least_fill());
         let rate = rate.within(params.queue_gain * (aim - Ratio::ONE), Ratio::ONE);
-        (rate + params.queue_gain * (fill - aim)).within(-Ratio::HALF, Ratio::HALF)
+        (rate + params.queue_gain * (fill - aim)).within(-Ratio::HALF, Ratio::ONE)
     }
 }
 

@@ -17,8 +17,7 @@ pub const RATE_GAIN: Opt = Opt::new(
     "r_kp, the gain on the input rate's excess over the capacity.",
 )
 .range(0, decimal(100, 0))
-.tuned(decimal(95, 4))
-.paper(decimal(95, 4));
+.default(decimal(95, 4));
 pub const QUEUE_GAIN: Opt = Opt::new(
     34,
     "queue-gain",
