@@ -9,6 +9,7 @@ obj-$(AQM_KUNIT) += sch_aqm_kunit.o
 sch_aqm-y := qdisc/aqm.o qdisc/aqm_helpers.o
 sch_aqm_baselines-y := qdisc/baselines/baselines.o qdisc/baselines_helpers.o
 sch_aqm_kunit-y := qdisc/kunit/suites.o qdisc/kunit_helpers.o
+RUSTFLAGS_qdisc/kunit/suites.o := --cfg aqm_kunit
 
 # An object may belong to one module only, so each gets its own copy of the wrappers.
 $(obj)/qdisc/%_helpers.o: $(src)/qdisc/net/helpers.c FORCE
@@ -31,3 +32,16 @@ quiet_cmd_aqm_bindgen = BINDGEN $@
 
 $(obj)/qdisc/bindings_generated.rs: $(src)/qdisc/net/helpers.c $(src)/qdisc/net/bindgen_parameters FORCE
 	$(call if_changed_dep,aqm_bindgen)
+
+# The build fails if a module can reach a Rust panic. With debug assertions the standard library
+# checks its own preconditions by panicking, and without full optimisation dead checks remain.
+ifeq ($(CONFIG_RUST_DEBUG_ASSERTIONS)$(CONFIG_CC_OPTIMIZE_FOR_SIZE),)
+always-m += qdisc/aqm.checked
+always-$(AQM_BASELINES) += qdisc/baselines/baselines.checked
+endif
+
+quiet_cmd_aqm_check = PANICS  $<
+      cmd_aqm_check = bash $(src)/qdisc/check-panics $(NM) $< && touch $@
+
+$(obj)/%.checked: $(obj)/%.o FORCE
+	$(call if_changed,aqm_check)

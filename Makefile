@@ -13,7 +13,31 @@ BIN := build/cargo/debug
 
 include $(sort $(wildcard qdisc/*.mk vm-images/*.mk tc-tool/*.mk selftests/*.mk))
 
-.PHONY: help clean
+# Sources by their kind. Tracked files only, so this needs a git checkout.
+RUST_SOURCES = $(shell git ls-files '*.rs')
+SCRIPTS = $(shell git grep -lE '^(\#!.*sh|\# shellcheck shell=.*)$$' -- ':!*.md' ':!*.rs')
+
+.PHONY: quick test-host test test-all lint format help clean
+quick: ## The edit loop: the core's tests on the host, and the module's build
+	$(CARGO) test --quiet -p aqm-core -p aqm-sim
+	vm-images/build-module kernel
+
+test-host: ## Run every crate's tests on the host
+	$(CARGO) test --quiet --workspace --all-features
+
+test: test-host test-vm papers-quick ## The host's tests, KUnit, and a seeded subset of the VM's
+
+test-all: test-host test-vm-all papers-quick ## The same with the full matrices
+
+lint: ## rustfmt, clippy on the crates and on the modules, and shellcheck
+	@$(ENTER) rustfmt --edition 2021 --check $(RUST_SOURCES)
+	$(CARGO) clippy --quiet --workspace --all-targets --all-features -- -D warnings
+	vm-images/build-module debug-kernel CLIPPY=1 'KRUSTFLAGS=-Cdebuginfo=0 -Dwarnings'
+	@$(ENTER) shellcheck --external-sources $(SCRIPTS)
+
+format: ## Format the Rust sources
+	@$(ENTER) rustfmt --edition 2021 $(RUST_SOURCES)
+
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | sort | expand -t 16
 

@@ -9,7 +9,6 @@ mod adapter;
 #[allow(
     dead_code,
     unreachable_pub,
-    unused_attributes,
     unused_imports,
     reason = "it is also a crate"
 )]

@@ -20,6 +20,14 @@ as_root() {
 	if ((EUID == 0)); then "$@"; else sudo "$@"; fi
 }
 
+install_on_host() {
+	command -v apt-get >/dev/null || die "install these first: $*"
+	say "installing $*"
+	# One stale third-party source must not stop it.
+	as_root apt-get update -qq >&2 || true
+	as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2
+}
+
 # key TEXT FILE...: a short digest of TEXT and of the named files in this directory.
 key() {
 	{

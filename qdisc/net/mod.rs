@@ -13,6 +13,8 @@
 compile_error!("rust-aqm needs a 64-bit kernel");
 
 mod classes;
+#[cfg(aqm_kunit)]
+pub(crate) mod fixture;
 pub(crate) mod netlink;
 pub(crate) mod operations;
 pub(crate) mod qdisc;
@@ -22,6 +24,9 @@ mod vtable;
 
 #[allow(
     clippy::all,
+    clippy::cast_lossless,
+    clippy::ptr_as_ptr,
+    clippy::ref_as_ptr,
     clippy::undocumented_unsafe_blocks,
     dead_code,
     improper_ctypes,

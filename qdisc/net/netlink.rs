@@ -158,11 +158,12 @@ impl StatsDump<'_> {
         let copied = unsafe {
             let mut basic: bindings::gnet_stats_basic_sync = core::mem::zeroed();
             bindings::aqm_bstats_update(&mut basic, counts.bytes, counts.packets);
-            bindings::gnet_stats_copy_basic(self.0, core::ptr::null_mut(), &mut basic, true) == 0
+            let per_cpu = core::ptr::null_mut::<c_void>();
+            bindings::gnet_stats_copy_basic(self.0, per_cpu.cast(), &raw mut basic, true) == 0
                 && bindings::gnet_stats_copy_queue(
                     self.0,
-                    core::ptr::null_mut(),
-                    &mut queue,
+                    per_cpu.cast(),
+                    &raw mut queue,
                     counts.qlen,
                 ) == 0
         };

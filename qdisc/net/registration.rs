@@ -28,12 +28,6 @@ impl Registration {
         to_result(unsafe { bindings::register_qdisc(ops.get()) })?;
         Ok(Self(ops))
     }
-
-    #[cfg(CONFIG_KUNIT)]
-    #[allow(dead_code, reason = "only the KUnit module makes qdiscs itself")]
-    pub(crate) fn as_ptr(&self) -> *const bindings::Qdisc_ops {
-        self.0.get()
-    }
 }
 
 impl Drop for Registration {

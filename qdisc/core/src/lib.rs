@@ -10,10 +10,9 @@
 //! Nothing here may panic. The lints below refuse what could, and the module's build checks the
 //! object's symbols.
 
-#![no_std]
+#![cfg_attr(not(MODULE), no_std)]
 #![forbid(unsafe_code)]
 #![deny(
-    clippy::arithmetic_side_effects,
     clippy::expect_used,
     clippy::float_arithmetic,
     clippy::indexing_slicing,
@@ -21,6 +20,8 @@
     clippy::unreachable,
     clippy::unwrap_used
 )]
+// This one needs `clippy.toml`'s list of saturating types, which the kernel's build does not read.
+#![cfg_attr(not(MODULE), deny(clippy::arithmetic_side_effects))]
 
 pub mod aqm;
 pub mod attribute;

@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a request does to a qdisc's options.
+
+use aqm_core::attribute;
+use aqm_core::kind::Kind;
+use aqm_core::law::Law;
+use aqm_core::laws::{nlred::NlRed, raqm::Raqm, red, KINDS};
+use aqm_core::option::Opt;
+use aqm_core::settings::{Refusal, Settings};
+use aqm_core::shared::{ECN, LIMIT, OVERHEAD, PROFILE, QREF, RAW, TARGET};
+use proptest::prelude::*;
+use std::collections::HashSet;
+
+fn with(settings: &Settings, request: &[(Opt, Option<u64>)]) -> Result<Settings, Refusal> {
+    settings.with(request.iter().map(|(opt, value)| (opt.attr, *value)))
+}
+
+fn raqm(request: &[(Opt, Option<u64>)]) -> Settings {
+    with(&Settings::new(Raqm::KIND), request).unwrap()
+}
+
+#[test]
+fn options_follow_the_profile_until_given_and_again_after_auto() {
+    let given = raqm(&[(LIMIT, Some(7))]);
+    let paper = with(&given, &[(PROFILE, Some(1))]).unwrap();
+    assert_eq!((given.get(&ECN), paper.get(&ECN)), (Some(1), Some(0)));
+    assert_eq!(paper.get(&LIMIT), Some(7));
+    assert_eq!(
+        with(&paper, &[(LIMIT, None)]).unwrap().get(&LIMIT),
+        LIMIT.paper
+    );
+}
+
+#[test]
+fn a_papers_qref_holds_unless_target_is_given() {
+    assert_eq!(raqm(&[(PROFILE, Some(1))]).get(&QREF), Some(50));
+    assert_eq!(
+        raqm(&[(PROFILE, Some(1)), (TARGET, Some(5000))]).get(&QREF),
+        Some(0)
+    );
+}
+
+#[test]
+fn raw_and_overhead_undo_each_other_unless_given_together() {
+    let framing = |settings: &Settings| (settings.flag(&RAW), settings.count(&OVERHEAD));
+    let both = raqm(&[(RAW, Some(1)), (OVERHEAD, Some(4))]);
+    assert_eq!(framing(&both), (true, 4));
+    assert_eq!(
+        framing(&with(&both, &[(OVERHEAD, Some(18))]).unwrap()),
+        (false, 18)
+    );
+    assert_eq!(framing(&with(&both, &[(RAW, Some(1))]).unwrap()), (true, 0));
+}
+
+#[test]
+fn crossed_thresholds_are_refused() {
+    let request = [(red::MIN, Some(30)), (red::MAX, Some(30))];
+    let refusal = with(&Settings::new(NlRed::KIND), &request).unwrap_err();
+    assert_eq!(refusal.to_string(), "\"min\" must be below \"max\"");
+}
+
+#[test]
+fn a_value_out_of_range_is_refused_in_words_that_fit_extack() {
+    for kind in KINDS {
+        for opt in kind.options() {
+            let refusal = with(&Settings::new(kind), &[(*opt, Some(opt.max + 1))]).unwrap_err();
+            let text = format!("{}: {refusal}", kind.name);
+            assert!(
+                text.contains(&format!("\"{}\" must be from", opt.word)),
+                "{text}"
+            );
+            assert!(text.len() < 80, "{text}");
+        }
+    }
+}
+
+#[test]
+fn declarations_are_distinct_and_their_defaults_in_range() {
+    for kind in KINDS {
+        let (mut attrs, mut words) = (HashSet::new(), HashSet::new());
+        for opt in kind.options() {
+            assert!(
+                attrs.insert(opt.attr) && words.insert(opt.word),
+                "{}",
+                opt.word
+            );
+            assert!(opt.attr < Kind::FIRST_OWN_ATTR + 24, "{}", opt.word);
+            assert!([opt.tuned, opt.paper]
+                .iter()
+                .flatten()
+                .all(|&value| opt.allows(value)));
+        }
+        let (mut attrs, mut keys) = (HashSet::new(), HashSet::new());
+        assert!(kind
+            .stats()
+            .all(|stat| attrs.insert(stat.attr) && keys.insert(stat.key)));
+    }
+}
+
+proptest! {
+    #[test]
+    fn any_bytes_give_valid_settings_or_a_reason(
+        kind in prop::sample::select(KINDS),
+        request in prop::collection::vec((0..64u16, prop::option::of(0..300u64)), 0..4),
+        damage in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 0..2),
+    ) {
+        let mut bytes: Vec<u8> =
+            request.iter().flat_map(|&(attr, value)| attribute::encode(attr, value)).collect();
+        for (index, byte) in damage.iter().filter(|_| !request.is_empty()) {
+            *index.get_mut(&mut bytes) = *byte;
+        }
+        match Settings::new(kind).with_attributes(&bytes) {
+            Ok(settings) => {
+                prop_assert!(kind.options().all(|opt| settings.get(opt).is_none_or(|v| opt.allows(v))));
+            }
+            Err(refusal) => prop_assert!((10..70).contains(&refusal.to_string().len())),
+        }
+    }
+}
