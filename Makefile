@@ -17,6 +17,9 @@ include $(sort $(wildcard qdisc/*.mk vm-images/*.mk tc-tool/*.mk selftests/*.mk)
 RUST_SOURCES = $(shell git ls-files '*.rs')
 SCRIPTS = $(shell git grep -lE '^(\#!.*sh|\# shellcheck shell=.*)$$' -- ':!*.md' ':!*.rs')
 
+# Property tests draw the same cases each time, unless SEED picks others.
+export PROPTEST_RNG_SEED := $(or $(SEED),1)
+
 .PHONY: quick test-host test test-all lint format help clean
 quick: ## The edit loop: the core's tests on the host, and the module's build
 	$(CARGO) test --quiet -p aqm-core -p aqm-sim

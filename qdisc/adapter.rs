@@ -126,6 +126,11 @@ impl Host<Linux> for Context<'_> {
     }
 
     #[inline]
+    fn tick(&self) -> u32 {
+        self.jiffies() as u32
+    }
+
+    #[inline]
     fn random(&mut self) -> u32 {
         Context::random(self)
     }

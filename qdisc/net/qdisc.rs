@@ -142,6 +142,12 @@ impl Context<'_> {
     }
 
     #[inline]
+    pub(crate) fn jiffies(&self) -> c_ulong {
+        // SAFETY: It is always there, and C reads it in the same way.
+        unsafe { (&raw const bindings::jiffies).read_volatile() }
+    }
+
+    #[inline]
     pub(crate) fn random(&self) -> u32 {
         // SAFETY: It may be called in any context but an NMI.
         unsafe { bindings::get_random_u32() }

@@ -90,8 +90,9 @@ pub struct Aqm<P: Platform, D: Discipline> {
     memory: u32,
     /// A GSO train that takes more bytes on the link is split.
     split_above: u32,
-    /// The time of the last arrival.
+    /// When the clock was last read for an arrival, and the host's tick then.
     recently: Nanos,
+    tick: u32,
     link_expires: Nanos,
     stalled: bool,
     queue: D::Queue<P>,
@@ -114,6 +115,7 @@ impl<P: Platform, D: Discipline> Aqm<P, D> {
             memory: 0,
             split_above: 0,
             recently: now,
+            tick: host.tick().wrapping_sub(1),
             link_expires: now,
             stalled: false,
             queue: Storage::new(&settings, &Link::new(&settings, FIRST_GUESS, 1, 1), host)?,
@@ -150,8 +152,29 @@ impl<P: Platform, D: Discipline> Aqm<P, D> {
         class: Option<u16>,
         host: &mut impl Host<P>,
     ) -> Result<(), DropReason> {
+        // Most packets of most links find the queue empty, and need neither the law nor the clock:
+        // the first of each tick sees to the intervals.
+        let idle = self.held.packets == 0 && host.parked() == 0 && !self.shaper.is_on();
+        if idle && host.tick() == self.tick && packet.segments() == 1 {
+            let bytes = self.config.framing.wire(&packet);
+            if let Some(place) = self.queue.wave_through(bytes) {
+                self.traffic.arrived(bytes, 1);
+                self.store(packet, place, bytes);
+                return Ok(());
+            }
+        }
+        self.consider(packet, class, host)
+    }
+
+    #[inline(never)]
+    fn consider(
+        &mut self,
+        packet: P::Packet,
+        class: Option<u16>,
+        host: &mut impl Host<P>,
+    ) -> Result<(), DropReason> {
         let now = host.now();
-        self.recently = now;
+        (self.recently, self.tick) = (now, host.tick());
         if now >= self.link_expires {
             self.survey(now, host);
         }
@@ -211,9 +234,15 @@ impl<P: Platform, D: Discipline> Aqm<P, D> {
                 return self.refuse(packet, place, *offer, reason, host);
             }
         }
+        self.store(packet, place, offer.bytes);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn store(&mut self, mut packet: P::Packet, place: Place<P, D>, wire: u32) {
         let memory = packet.memory();
         packet.set_tag(Tag {
-            wire: offer.bytes,
+            wire,
             memory,
             note: 0,
         });
@@ -223,7 +252,6 @@ impl<P: Platform, D: Discipline> Aqm<P, D> {
         self.counters.queued = self.counters.queued.wrapping_add(1);
         self.counters.longest = self.counters.longest.max(self.held.packets);
         self.queue.store(place, packet);
-        Ok(())
     }
 
     #[inline(always)]

@@ -28,13 +28,16 @@ const LONGEST_GAP: u32 = 1024;
 /// The options that all of a qdisc's controllers share.
 pub(crate) struct Rules<L: Law> {
     pub(crate) params: L::Params,
-    interval: Nanos,
     spacing: Spacing,
     /// Picked packets are marked while the mean gap between picks is at least this.
     marking_gap: u32,
 }
 
 impl<L: Law> Rules<L> {
+    fn interval(&self) -> Nanos {
+        L::interval(&self.params).max(Nanos::micros(1))
+    }
+
     pub(crate) fn new(settings: &Settings) -> Self {
         let params = L::params(settings);
         let overload = if settings.flag(&ECN) {
@@ -43,7 +46,6 @@ impl<L: Law> Rules<L> {
             Ratio::ZERO
         };
         Self {
-            interval: L::interval(&params).max(Nanos::micros(1)),
             params,
             spacing: Spacing::new(settings.count(&SPACING)),
             marking_gap: (Ratio::ONE / overload).times(GAP_SCALE.into()) as u32,
@@ -93,6 +95,15 @@ impl<L: Law> Controller<L> {
         self.last_arrival
     }
 
+    /// Counts an arrival.
+    #[inline(always)]
+    pub(crate) fn count(&mut self, bytes: u32, segments: u32) {
+        let tally = &mut self.tally;
+        tally.arrived_bytes = tally.arrived_bytes.wrapping_add(bytes.into());
+        tally.offers = tally.offers.wrapping_add(1);
+        tally.segments = tally.segments.wrapping_add(segments);
+    }
+
     #[inline(always)]
     pub(crate) fn judge(
         &mut self,
@@ -105,7 +116,7 @@ impl<L: Law> Controller<L> {
         if offer.now >= self.due {
             self.catch_up(rules, link, backlog, offer.now);
             if self.due == Nanos::ZERO {
-                (self.due, self.last_arrival) = (offer.now + rules.interval, offer.now);
+                (self.due, self.last_arrival) = (offer.now + rules.interval(), offer.now);
             }
         }
         let queue = link.length(backlog);
@@ -116,11 +127,9 @@ impl<L: Law> Controller<L> {
             gap: offer.now - self.last_arrival,
         };
         self.last_arrival = offer.now;
-        let tally = &mut self.tally;
-        tally.arrived_bytes = tally.arrived_bytes.wrapping_add(offer.bytes.into());
-        tally.queue_sum = tally.queue_sum.wrapping_add(queue.to_bits() as u64 >> 16);
-        tally.offers = tally.offers.wrapping_add(1);
-        tally.segments = tally.segments.wrapping_add(offer.segments);
+        self.count(offer.bytes, offer.segments);
+        let sum = &mut self.tally.queue_sum;
+        *sum = sum.wrapping_add(queue.to_bits() as u64 >> 16);
 
         let p = self.law.probability(&rules.params, link, &arrival);
         // Dropping from a queue of one packet could only leave the link idle.
@@ -171,17 +180,17 @@ impl<L: Law> Controller<L> {
         if self.due == Nanos::ZERO || now < self.due {
             return;
         }
-        let patience = FORGET_AFTER.max(rules.interval.repeated(4));
+        let patience = FORGET_AFTER.max(rules.interval().repeated(4));
         if backlog.segments == 0 && now - self.last_arrival > patience {
             *self = Self::new(rules);
             return;
         }
         let missed = (now - self.due)
             .0
-            .checked_div(rules.interval.0)
+            .checked_div(rules.interval().0)
             .unwrap_or(0);
-        let (first_end, last_end) = (self.due, self.due + rules.interval.repeated(missed));
-        self.due = last_end + rules.interval;
+        let (first_end, last_end) = (self.due, self.due + rules.interval().repeated(missed));
+        self.due = last_end + rules.interval();
         let tally = core::mem::take(&mut self.tally);
         let unpicked = tally.segments.wrapping_sub(self.last_pick).min(LONGEST_GAP);
         self.last_pick = unpicked.wrapping_neg();
@@ -199,7 +208,7 @@ impl<L: Law> Controller<L> {
         let mean = tally.queue_sum.checked_div(tally.offers.into());
         let seen = Interval {
             periods: 1,
-            elapsed: rules.interval,
+            elapsed: rules.interval(),
             arrived_bytes: tally.arrived_bytes,
             admitted_bytes: tally.arrived_bytes.saturating_sub(tally.refused_bytes),
             arrivals: tally.segments.into(),
@@ -213,7 +222,7 @@ impl<L: Law> Controller<L> {
             let queue = queue_at(last_end);
             let silence = Interval {
                 periods,
-                elapsed: rules.interval.repeated(periods.into()),
+                elapsed: rules.interval().repeated(periods.into()),
                 queue,
                 mean_queue: queue,
                 ..Interval::default()
@@ -225,7 +234,7 @@ impl<L: Law> Controller<L> {
     /// The options have changed. A shorter interval must not wait for the end of a longer one.
     pub(crate) fn follow(&mut self, rules: &Rules<L>, same_law: bool, now: Nanos) {
         if same_law {
-            self.due = self.due.min(now + rules.interval);
+            self.due = self.due.min(now + rules.interval());
         } else {
             *self = Self::new(rules);
         }

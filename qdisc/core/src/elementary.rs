@@ -99,8 +99,15 @@ impl Ratio {
     /// This number to a whole power. It costs a few multiplications.
     #[inline]
     pub fn powi(self, mut exponent: u32) -> Self {
+        if exponent == 0 {
+            return Self::ONE;
+        }
         let mut square = self;
-        let mut product = if exponent & 1 == 1 { self } else { Self::ONE };
+        while exponent & 1 == 0 {
+            exponent >>= 1;
+            square *= square;
+        }
+        let mut product = square;
         while exponent > 1 {
             exponent >>= 1;
             square *= square;

@@ -98,7 +98,18 @@ impl Packets {
 #[inline]
 fn multiply<const SHIFT: u32>(a: i64, b: i64) -> i64 {
     let product = i128::from(a).wrapping_mul(i128::from(b)) >> SHIFT;
-    i64::try_from(product).unwrap_or(if product < 0 { i64::MIN } else { i64::MAX })
+    i64::try_from(product).unwrap_or_else(|_| saturated(product < 0))
+}
+
+/// A call keeps saturation a branch that is never taken, not a dozen instructions that always run.
+#[cold]
+#[inline(never)]
+fn saturated(negative: bool) -> i64 {
+    if negative {
+        i64::MIN
+    } else {
+        i64::MAX
+    }
 }
 
 /// `numerator × 2^shift / denominator`, by long division: the kernel has no 128-bit divide.

@@ -55,7 +55,7 @@ impl Framing {
     }
 
     /// The link's bytes for all of a packet's segments. Never 0, so that every packet has a cost.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn wire(&self, packet: &impl Packet) -> u32 {
         if self.trivial {
             packet.length().max(1)
@@ -64,6 +64,7 @@ impl Framing {
         }
     }
 
+    #[inline(never)]
     fn train(&self, packet: &impl Packet) -> u32 {
         let (length, link_header) = (packet.length(), packet.link_header());
         let others = packet.segments().saturating_sub(1);

@@ -94,6 +94,8 @@ pub trait Law: Clone + Send + 'static {
     fn update(&mut self, params: &Self::Params, link: &Link, seen: &Interval);
 
     /// The probability of dropping or marking a packet. This is the packet path: do not divide.
+    ///
+    /// Under a `ceiling`, a packet that finds the queue empty may pass without this call.
     fn probability(&mut self, params: &Self::Params, link: &Link, arrival: &Arrival)
         -> Probability;
 

@@ -188,6 +188,6 @@ impl Link {
     }
 
     fn least_target(&self) -> Packets {
-        self.full_packet() * Ratio::of(3, 2)
+        self.full_packet() * const { Ratio::of(3, 2) }
     }
 }

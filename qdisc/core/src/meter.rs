@@ -21,8 +21,8 @@ pub(crate) struct DrainMeter {
     rate: Rate,
     /// A sample far below `rate`, which the next one must confirm; else 0.
     doubted: Rate,
-    /// When the open stretch of busy time began.
-    since: Option<Nanos>,
+    /// When the open stretch of busy time began, or 0 if none is open.
+    since: Nanos,
     /// The sample's busy time before `since`.
     busy: Nanos,
     bytes: u64,
@@ -36,9 +36,10 @@ impl DrainMeter {
     /// Whether a departure is only to be counted. `recently` is any time not after the present.
     #[inline]
     pub(crate) fn just_counts(&mut self, bytes: u32, backlogged: bool, recently: Nanos) -> bool {
-        let Some(since) = self.since else {
+        let since = self.since;
+        if since == Nanos::ZERO {
             return !backlogged;
-        };
+        }
         let due = since
             .0
             .wrapping_add(DRAIN_SAMPLE.0)
@@ -50,21 +51,21 @@ impl DrainMeter {
         true
     }
 
-    /// Times a departure. Returns whether there is a new estimate.
+    /// Times a departure. Returns whether the estimate has jumped.
     pub(crate) fn time(&mut self, bytes: u32, backlogged: bool, now: Nanos) -> bool {
-        if let Some(since) = self.since.take() {
+        let (since, before) = (core::mem::take(&mut self.since), self.rate.0);
+        if since != Nanos::ZERO {
             self.busy = self.busy + (now - since);
         }
-        let sampled = self.busy >= DRAIN_SAMPLE;
-        if sampled {
+        if self.busy >= DRAIN_SAMPLE {
             self.sample(Rate::of(self.bytes, self.busy).max(Rate(1)));
             (self.bytes, self.busy) = (0, Nanos::ZERO);
         }
         if backlogged {
-            self.since = Some(now);
+            self.since = now;
             self.bytes = self.bytes.wrapping_add(bytes.into());
         }
-        sampled
+        self.rate.0.abs_diff(before) > before >> 3
     }
 
     fn sample(&mut self, sample: Rate) {
@@ -73,7 +74,7 @@ impl DrainMeter {
             self.rate = sample;
         } else if sample.0 >= self.rate.0 >> 1 {
             // Averaging the time for a byte, not the rate, keeps a token bucket's burst harmless.
-            let slowness = Ratio::ONE.toward(self.rate.over(sample), Ratio::of(1, 8));
+            let slowness = Ratio::ONE.toward(self.rate.over(sample), const { Ratio::of(1, 8) });
             self.rate = Rate((Ratio::ONE / slowness).times(self.rate.0).saturating_add(1));
         } else if doubted.0 == 0 {
             // One slow sample is a pause. Two are a slower link.

@@ -123,6 +123,9 @@ pub trait Host<P: Platform> {
     /// The monotonic clock. It costs as much as a law does, so the core reads it sparingly.
     fn now(&mut self) -> Nanos;
 
+    /// A number that changes every few milliseconds and costs nothing to read.
+    fn tick(&self) -> u32;
+
     /// 32 unpredictable bits.
     fn random(&mut self) -> u32;
 

@@ -83,6 +83,12 @@ mod sealed {
         /// Takes the latest figures of the link.
         fn follow(&mut self, link: &Link, now: Nanos);
 
+        /// Counts a packet that finds every queue empty, and gives its place, if the verdict is
+        /// sure to be "pass". Such a packet is neither routed nor judged.
+        fn wave_through(&mut self, _bytes: u32) -> Option<Self::Place> {
+            None
+        }
+
         /// Chooses a packet's queue. `class` is what a filter or `skb->priority` asked for.
         fn route(&mut self, packet: &P::Packet, class: Option<u16>, offer: &Offer) -> Self::Place;
 

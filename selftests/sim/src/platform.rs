@@ -172,6 +172,10 @@ impl Host<Self> for World {
         self.now
     }
 
+    fn tick(&self) -> u32 {
+        (self.now.0 / 4_000_000) as u32
+    }
+
     fn random(&mut self) -> u32 {
         self.random.u32(..)
     }

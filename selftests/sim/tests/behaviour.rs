@@ -3,21 +3,19 @@
 //! How the shared parts and the tuned laws behave, in simulated time.
 
 use aqm_core::kind::Kind;
-use aqm_core::laws::{raqm::Raqm, KINDS};
+use aqm_core::laws::{raqm, raqm::Raqm, KINDS};
 use aqm_core::option::Opt;
 use aqm_core::queue::Discipline;
 use aqm_core::settings::Settings;
-use aqm_core::shared::{
-    ATM, BANDWIDTH, CEILING, FLOWS, INGRESS, LIMIT, MPU, OVERHEAD, PROFILE, TARGET,
-};
+use aqm_core::shared::{ATM, BANDWIDTH, CEILING, FLOWS, INGRESS, LIMIT, MPU, OVERHEAD, PROFILE};
 use aqm_core::units::{Nanos, Rate};
 use aqm_sim::dumbbell::{Dumbbell, Group};
 use aqm_sim::platform::{Frame, World, FRAME};
 use aqm_sim::qdisc::{self, Qdisc};
 use proptest::prelude::*;
 
-/// A target so long that the law never drops.
-const NO_DROPS: [(Opt, u64); 2] = [(TARGET, 10_000_000), (CEILING, 0)];
+/// Options under which `raqm` drops nothing before its first update.
+const NO_DROPS: [(Opt, u64); 2] = [(raqm::START_PROB, 0), (CEILING, 0)];
 
 fn make(kind: &'static Kind, options: &[(Opt, u64)]) -> (Box<dyn Qdisc>, World) {
     let request = options.iter().map(|(opt, value)| (opt.attr, Some(*value)));

@@ -82,8 +82,8 @@ const QUARTER_PI: Ratio = Ratio::of(785_398_163_397_448, 1_000_000_000_000_000);
 fn table_row(p: Ratio) -> Ratio {
     let one = Ratio::ONE;
     // Eq. 4.
-    let h = (p * Ratio::of(2, 3)).sqrt()
-        + (p * Ratio::of(3, 8)).sqrt().repeated(15) * p * (one + (p * p).repeated(32));
+    let h = (p * const { Ratio::of(2, 3) }).sqrt()
+        + (p * const { Ratio::of(3, 8) }).sqrt().repeated(15) * p * (one + (p * p).repeated(32));
     let angle = QUARTER_PI * QUARTER_PI;
     if h <= angle * Ratio::HALF {
         h.repeated(2) * QUARTER_PI * (one + h.repeated(2))

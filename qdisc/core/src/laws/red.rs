@@ -140,7 +140,7 @@ fn thresholds(settings: &Settings) -> Option<(Packets, Packets)> {
     match (min.map(Packets::whole), max.map(Packets::whole)) {
         (Some(min), Some(max)) => Some((min, max)),
         (Some(min), None) => Some((min, min.repeated(3).max(Packets::ONE))),
-        (None, Some(max)) => Some((max * Ratio::of(1, 3), max)),
+        (None, Some(max)) => Some((max * const { Ratio::of(1, 3) }, max)),
         (None, None) => None,
     }
 }
@@ -163,12 +163,10 @@ enum Curve {
 /// RED's options.
 pub struct Params {
     pub(crate) interval: Nanos,
-    /// The target that given thresholds make.
-    pub(crate) middle: Option<Packets>,
+    /// The target that given thresholds make, or 0.
+    middle: Packets,
     /// `min`, in targets.
     pub(crate) min: Ratio,
-    /// `max` − `min`, in targets.
-    pub(crate) span: Ratio,
     per_span: Ratio,
     maxp: Ratio,
     phi: Ratio,
@@ -191,9 +189,8 @@ impl Params {
             interval: settings
                 .get(&TUPDATE)
                 .map_or(settings.time(&RTT), Nanos::micros),
-            middle: thresholds(settings).map(|_| middle),
+            middle: thresholds(settings).map_or(Packets::ZERO, |_| middle),
             min: min / middle,
-            span: (max - min) / middle,
             per_span: middle / (max - min),
             maxp: settings.ratio(&MAXP),
             phi: settings.ratio(&PHI),
@@ -212,9 +209,19 @@ impl Params {
         }
     }
 
+    /// The point midway between the thresholds, if they were given.
+    pub(crate) fn middle(&self) -> Option<Packets> {
+        Some(self.middle).filter(|&middle| middle != Packets::ZERO)
+    }
+
+    /// `max` − `min`, in targets.
+    pub(crate) fn span(&self) -> Ratio {
+        (Ratio::ONE - self.min).repeated(2)
+    }
+
     /// The link with its target midway between the thresholds.
     pub(crate) fn aim(&self, link: Link) -> Link {
-        match self.middle {
+        match self.middle() {
             Some(middle) => link.counting(middle),
             None if self.floyds_floor => {
                 link.aiming_at(link.target.max(PAPER_LEAST_MIN.repeated(2)))
@@ -274,12 +281,14 @@ impl Red {
         let place = |queue| (link.fill(queue) - self.min) * params.per_span;
         if params.gain > Ratio::ZERO {
             // An arrival finds a packet fewer than it leaves, and the delay lies between the two.
-            let mean = seen.mean_queue + Packets::of(1, 2);
+            let mean = seen.mean_queue + const { Packets::of(1, 2) };
             let error = (place(mean) - Ratio::HALF).within(-Ratio::ONE, Ratio::whole(3));
             self.maxp = (self.maxp * (params.gain * error).exp()).within(LEAST_MAXP, Ratio::ONE);
-        } else if place(self.average) > Ratio::of(6, 10) && self.maxp <= Ratio::HALF {
-            self.maxp += params.increase.min(self.maxp * Ratio::of(1, 4));
-        } else if place(self.average) < Ratio::of(4, 10) && self.maxp >= Ratio::of(1, 100) {
+        } else if place(self.average) > const { Ratio::of(6, 10) } && self.maxp <= Ratio::HALF {
+            self.maxp += params.increase.min(self.maxp * const { Ratio::of(1, 4) });
+        } else if place(self.average) < const { Ratio::of(4, 10) }
+            && self.maxp >= const { Ratio::of(1, 100) }
+        {
             self.maxp *= params.decrease;
         }
     }
@@ -307,7 +316,7 @@ impl Red {
         if idle > Packets::ZERO {
             self.average *= idle.weighted((Ratio::ONE - weight).ln()).exp();
         }
-        if self.average < Packets::of(1, 1 << 16) {
+        if self.average < const { Packets::of(1, 1 << 16) } {
             self.average = Packets::ZERO;
         }
     }
@@ -336,9 +345,9 @@ impl Red {
             return Probability::ONE;
         }
         if self.per_max == Ratio::ZERO {
-            self.per_max = Ratio::ONE / (self.min + params.span);
+            self.per_max = Ratio::ONE / (self.min + params.span());
         }
-        let beyond = (above_min - params.span) * self.per_max;
+        let beyond = (above_min - params.span()) * self.per_max;
         Probability::new(self.maxp.toward(Ratio::ONE, beyond))
     }
 
@@ -351,6 +360,6 @@ impl Red {
         out.put(&AVG_QUEUE, packets(self.average));
         out.put(&MAX_P, self.maxp.to_decimal());
         out.put(&MIN_TH, packets(link.target * self.min));
-        out.put(&MAX_TH, packets(link.target * (self.min + params.span)));
+        out.put(&MAX_TH, packets(link.target * (self.min + params.span())));
     }
 }

@@ -242,7 +242,7 @@ impl MovingRed {
             least = least.min(link.fill(PAPER_LEAST_MIN));
         }
         self.red
-            .set_min(min.within(least, link.fill(longest) - params.red.span));
+            .set_min(min.within(least, link.fill(longest) - params.red.span()));
     }
 }
 
@@ -364,7 +364,7 @@ impl Law for MovingRed {
     }
 
     fn aim(params: &Params, link: Link) -> Link {
-        let mut link = match params.red.middle {
+        let mut link = match params.red.middle() {
             Some(middle) => link.counting(middle),
             None => link.aiming_at(link.target.repeated(BULK_TARGETS)),
         };
@@ -372,7 +372,7 @@ impl Law for MovingRed {
             // The thresholds need room to move beneath the ceiling.
             link.raise_ceiling(match params.max_delay {
                 Nanos::ZERO => Packets::MAX,
-                delay => link.packets_in(delay) * Ratio::of(5, 4),
+                delay => link.packets_in(delay) * const { Ratio::of(5, 4) },
             });
         }
         link

@@ -113,7 +113,7 @@ impl<P: Platform, L: Law> Flows<P, L> {
     /// One queue's share of `link`.
     pub(super) fn share(&mut self, link: Link) -> Link {
         let occupied = Ratio::whole(self.occupied.max(1).into());
-        self.sharers = self.sharers.toward(occupied, Ratio::of(1, 8));
+        self.sharers = self.sharers.toward(occupied, const { Ratio::of(1, 8) });
         link.share(self.sharers)
     }
 
@@ -123,14 +123,16 @@ impl<P: Platform, L: Law> Flows<P, L> {
         let home = (u64::from(hash).wrapping_mul(self.table.len() as u64) >> 32) as u32;
         let first = home & !(WAYS - 1);
         let set = self.table.get_mut(first as usize..).unwrap_or_default();
+        let ways = set.len().min(WAYS as usize);
+        let set = set.get_mut(..ways).unwrap_or_default();
+        if let Some(way) = set.iter().position(|flow| flow.hash == hash) {
+            return first.wrapping_add(way as u32);
+        }
         // Of the free queues, the one unused for longest: a bulk flow whose queue is empty for a
         // moment keeps its law.
         let mut free: Option<(u32, &mut Flow<P, L>)> = None;
         let mut crowded = false;
         for (index, flow) in (first..first.wrapping_add(WAYS)).zip(set) {
-            if flow.hash == hash {
-                return index;
-            }
             crowded |= index == home && flow.crowded;
             let idle_since = flow.controller.last_arrival();
             let older =
@@ -151,7 +153,7 @@ impl<P: Platform, L: Law> Flows<P, L> {
         home
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn judge(
         &mut self,
         index: u32,
@@ -160,12 +162,11 @@ impl<P: Platform, L: Law> Flows<P, L> {
         offer: &Offer,
         random: impl FnOnce() -> u32,
     ) -> Verdict {
-        self.table
-            .get_mut(index as usize)
-            .map_or(Verdict::Drop, |flow| {
-                flow.controller
-                    .judge(rules, link, flow.lane.backlog(), offer, random)
-            })
+        let Some(flow) = self.table.get_mut(index as usize) else {
+            return Verdict::Drop;
+        };
+        flow.controller
+            .judge(rules, link, flow.lane.backlog(), offer, random)
     }
 
     pub(super) fn controller(&mut self, index: u32) -> Option<&mut Controller<L>> {

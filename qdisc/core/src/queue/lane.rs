@@ -28,14 +28,14 @@ impl<P: Platform> Lane<P> {
         self.backlog.segments == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, packet: P::Packet) {
         self.backlog.bytes = self.backlog.bytes.wrapping_add(packet.tag().wire.into());
         self.backlog.segments = self.backlog.segments.wrapping_add(packet.segments().into());
         self.packets.push(packet);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn pop(&mut self) -> Option<P::Packet> {
         let packet = self.packets.pop()?;
         self.backlog.bytes = self.backlog.bytes.wrapping_sub(packet.tag().wire.into());

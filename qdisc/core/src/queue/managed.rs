@@ -116,6 +116,15 @@ impl<P: Platform, L: Law> Storage<P> for Managed<P, L> {
     }
 
     #[inline(always)]
+    fn wave_through(&mut self, bytes: u32) -> Option<u32> {
+        if self.flows.is_some() || !self.link.is_guarded() {
+            return None;
+        }
+        self.controller.count(bytes, 1);
+        Some(0)
+    }
+
+    #[inline(always)]
     fn route(&mut self, packet: &P::Packet, _class: Option<u16>, _offer: &Offer) -> u32 {
         self.place(|key| packet.flow_hash(key))
     }
