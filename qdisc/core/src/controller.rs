@@ -180,17 +180,15 @@ impl<L: Law> Controller<L> {
         if self.due == Nanos::ZERO || now < self.due {
             return;
         }
-        let patience = FORGET_AFTER.max(rules.interval().repeated(4));
+        let interval = link.stretch(rules.interval());
+        let patience = FORGET_AFTER.max(interval.repeated(4));
         if backlog.segments == 0 && now - self.last_arrival > patience {
             *self = Self::new(rules);
             return;
         }
-        let missed = (now - self.due)
-            .0
-            .checked_div(rules.interval().0)
-            .unwrap_or(0);
-        let (first_end, last_end) = (self.due, self.due + rules.interval().repeated(missed));
-        self.due = last_end + rules.interval();
+        let missed = (now - self.due).0.checked_div(interval.0).unwrap_or(0);
+        let (first_end, last_end) = (self.due, self.due + interval.repeated(missed));
+        self.due = last_end + interval;
         let tally = core::mem::take(&mut self.tally);
         let unpicked = tally.segments.wrapping_sub(self.last_pick).min(LONGEST_GAP);
         self.last_pick = unpicked.wrapping_neg();
@@ -208,7 +206,7 @@ impl<L: Law> Controller<L> {
         let mean = tally.queue_sum.checked_div(tally.offers.into());
         let seen = Interval {
             periods: 1,
-            elapsed: rules.interval(),
+            elapsed: interval,
             arrived_bytes: tally.arrived_bytes,
             admitted_bytes: tally.arrived_bytes.saturating_sub(tally.refused_bytes),
             arrivals: tally.segments.into(),
@@ -222,7 +220,7 @@ impl<L: Law> Controller<L> {
             let queue = queue_at(last_end);
             let silence = Interval {
                 periods,
-                elapsed: rules.interval().repeated(periods.into()),
+                elapsed: interval.repeated(periods.into()),
                 queue,
                 mean_queue: queue,
                 ..Interval::default()

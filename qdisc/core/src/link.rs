@@ -10,6 +10,8 @@ use crate::units::{Nanos, Rate};
 /// The least ceiling, in MTUs: a new TCP flow's first ten packets must fit.
 const LEAST_CEILING: u32 = 11;
 
+const TRICKLE: Nanos = Nanos::millis(50);
+
 /// What one queue holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Backlog {
@@ -65,6 +67,7 @@ impl LinkOptions {
             ceiling: Packets::MAX,
             ceiling_targets: self.ceiling as u16,
             counts_packets: false,
+            trickles: false,
             stalled: false,
         };
         link.bdp = link.packets_in(Nanos::micros(self.rtt_micros.into()));
@@ -100,6 +103,8 @@ pub struct Link {
     per_target: Ratio,
     ceiling_targets: u16,
     counts_packets: bool,
+    /// Whether this is a share so small that a packet takes more than [`TRICKLE`].
+    trickles: bool,
 }
 
 impl Link {
@@ -173,10 +178,21 @@ impl Link {
         let part = Ratio::ONE / flows.max(Ratio::ONE);
         self.capacity = Rate(part.times(self.capacity.0).max(1));
         self.bdp *= part;
+        self.trickles = self.capacity.time_for(self.avpkt.into()) > TRICKLE;
         let mut share =
             self.aiming_at((self.target * part).max(self.least_target().min(self.target)));
         share.raise_ceiling(self.ceiling * part);
         share
+    }
+
+    /// A law's interval on this link. Among thousands of flows, each packet would otherwise end an
+    /// interval that had seen nothing, and pay for an update.
+    pub(crate) fn stretch(&self, interval: Nanos) -> Nanos {
+        if self.trickles {
+            interval.max(self.time_for(Packets::whole(4)))
+        } else {
+            interval
+        }
     }
 
     fn full_packet(&self) -> Packets {
