@@ -163,6 +163,25 @@ fn flow_queueing_shares_equally_across_round_trips() {
     }
 }
 
+#[test]
+fn a_sparse_flow_goes_first_however_long_the_round_is() {
+    let (mut qdisc, mut world) = make(Raqm::KIND, &[&[(FLOWS, 65536)], &NO_DROPS[..]].concat());
+    for number in 0..1000 {
+        qdisc
+            .enqueue(Frame::new(number % 20, 0, FRAME), &mut world)
+            .unwrap();
+    }
+    for _ in 0..100 {
+        // The first round spends the bulk flows' own first turns.
+        qdisc.dequeue(&mut world);
+    }
+    for _ in 0..100 {
+        qdisc.enqueue(Frame::new(99, 0, 200), &mut world).unwrap();
+        assert_eq!(qdisc.dequeue(&mut world).unwrap().flow, 99);
+        (0..8).for_each(|_| assert!(qdisc.dequeue(&mut world).is_some()));
+    }
+}
+
 proptest! {
     #[test]
     fn each_law_recovers_after_any_overload(

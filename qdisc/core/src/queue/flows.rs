@@ -28,52 +28,77 @@ const MOST_TURNS_OWED: i32 = 64;
 
 pub(super) struct Flow<P: Platform, L> {
     hash: u32,
-    /// The next queue of the list that this one is on.
-    next: u32,
+    /// Its place on the sparse list and on the bulk list: the queue after it there.
+    sparse: Option<u32>,
+    bulk: Option<u32>,
     /// The bytes that it may still send in its turn.
     deficit: i32,
-    listed: bool,
+    /// Whether it has not yet used up a turn. Until it does, it goes first whenever it has a packet.
+    light: bool,
     /// Whether other flows, finding no queue free, have joined this one.
     crowded: bool,
     lane: Lane<P>,
     controller: Controller<L>,
 }
 
-#[derive(Clone, Copy)]
-struct List {
+impl<P: Platform, L> Flow<P, L> {
+    fn is_free(&self) -> bool {
+        self.sparse.is_none() && self.bulk.is_none()
+    }
+}
+
+/// Queues that wait for their turn.
+struct List<const SPARSE: bool> {
     head: u32,
     tail: u32,
 }
 
-impl List {
+impl<const SPARSE: bool> List<SPARSE> {
     const EMPTY: Self = Self {
         head: NONE,
         tail: NONE,
     };
 
-    fn append<P: Platform, L>(&mut self, table: &mut [Flow<P, L>], index: u32) {
-        if let Some(flow) = table.get_mut(index as usize) {
-            flow.next = NONE;
+    fn place<P: Platform, L>(flow: &mut Flow<P, L>) -> &mut Option<u32> {
+        if SPARSE {
+            &mut flow.sparse
+        } else {
+            &mut flow.bulk
         }
+    }
+
+    /// Appends a queue, unless it is on the list.
+    #[inline]
+    fn append<P: Platform, L>(&mut self, table: &mut [Flow<P, L>], index: u32) {
+        let Some(place @ None) = table.get_mut(index as usize).map(Self::place) else {
+            return;
+        };
+        *place = Some(NONE);
         match table.get_mut(self.tail as usize) {
-            Some(last) if self.head != NONE => last.next = index,
+            Some(last) if self.head != NONE => *Self::place(last) = Some(index),
             _ => self.head = index,
         }
         self.tail = index;
     }
 
+    /// Takes off the first queue, which is `flow`.
+    #[inline]
+    fn advance<P: Platform, L>(&mut self, flow: &mut Flow<P, L>) {
+        self.head = Self::place(flow).take().unwrap_or(NONE);
+    }
+
     fn clear<P: Platform, L>(&mut self, table: &mut [Flow<P, L>]) {
         while let Some(flow) = table.get_mut(self.head as usize) {
-            (flow.listed, flow.crowded) = (false, false);
-            self.head = flow.next;
+            flow.crowded = false;
+            self.advance(flow);
         }
     }
 }
 
 pub(super) struct Flows<P: Platform, L> {
     table: P::Table<Flow<P, L>>,
-    sparse: List,
-    bulk: List,
+    sparse: List<true>,
+    bulk: List<false>,
     /// A queue that is, or lately was, the longest. A flow that builds a queue keeps arriving, so
     /// comparing at each arrival finds it without a search.
     longest: u32,
@@ -88,9 +113,10 @@ impl<P: Platform, L: Law> Flows<P, L> {
     pub(super) fn new(count: usize, rules: &Rules<L>) -> Result<Self, NoMemory> {
         let table = P::table(count, || Flow {
             hash: 0,
-            next: NONE,
+            sparse: None,
+            bulk: None,
             deficit: 0,
-            listed: false,
+            light: false,
             crowded: false,
             lane: Lane::new(),
             controller: Controller::new(rules),
@@ -137,7 +163,7 @@ impl<P: Platform, L: Law> Flows<P, L> {
             let idle_since = flow.controller.last_arrival();
             let older =
                 |(_, best): &(u32, &mut Flow<P, L>)| idle_since < best.controller.last_arrival();
-            if !flow.listed && free.as_ref().is_none_or(older) {
+            if flow.is_free() && free.as_ref().is_none_or(older) {
                 free = Some((index, flow));
             }
         }
@@ -201,9 +227,10 @@ impl<P: Platform, L: Law> Flows<P, L> {
         if flow.lane.backlog().bytes > most {
             self.longest = index;
         }
-        if !flow.listed {
-            flow.listed = true;
-            flow.deficit = quantum as i32;
+        if flow.is_free() {
+            (flow.light, flow.deficit) = (true, quantum as i32);
+        }
+        if flow.light {
             self.sparse.append(&mut self.table, index);
         }
         None
@@ -216,15 +243,18 @@ impl<P: Platform, L: Law> Flows<P, L> {
         let quantum = (quantum as i32).max(1);
         loop {
             let from_sparse = self.sparse.head != NONE;
-            let list = if from_sparse {
-                &mut self.sparse
+            let index = if from_sparse {
+                self.sparse.head
             } else {
-                &mut self.bulk
+                self.bulk.head
             };
-            let index = list.head;
             let flow = self.table.get_mut(index as usize)?;
             if flow.deficit <= 0 {
-                flow.deficit = flow.deficit.saturating_add(quantum);
+                flow.light = false;
+                // A queue that waits on the bulk list gets its next turn there.
+                if !from_sparse || flow.bulk.is_none() {
+                    flow.deficit = flow.deficit.saturating_add(quantum);
+                }
             } else if let Some(packet) = flow.lane.pop() {
                 let bytes = packet.tag().wire;
                 let most_owed = quantum.saturating_mul(-MOST_TURNS_OWED);
@@ -237,12 +267,17 @@ impl<P: Platform, L: Law> Flows<P, L> {
                 }
                 return Some(packet);
             } else if !from_sparse {
-                (flow.listed, flow.crowded) = (false, false);
-                list.head = flow.next;
+                flow.crowded = false;
+                self.bulk.advance(flow);
                 continue;
             }
-            // An emptied sparse flow also waits a round, or it could stay sparse at any rate.
-            list.head = flow.next;
+            if from_sparse {
+                self.sparse.advance(flow);
+            } else {
+                self.bulk.advance(flow);
+            }
+            // An emptied sparse flow also waits a round before its turn is renewed, or it could
+            // stay sparse at any rate.
             self.bulk.append(&mut self.table, index);
         }
     }
