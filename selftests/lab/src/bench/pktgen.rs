@@ -66,6 +66,10 @@ impl Pktgen {
     pub fn new() -> Result<Self> {
         let namespace = Namespace::new()?;
         prepare_guest()?;
+        ensure!(
+            fs::read_to_string("/proc/sys/kernel/random/entropy_avail")?.trim() == "256",
+            "the guest's random generator is unseeded, which makes each random number very dear"
+        );
         namespace.run("modprobe pktgen")?;
         let setup = [
             format!("link add {DEVICE} up txqueuelen 1000 type dummy"),

@@ -81,15 +81,19 @@ impl Score {
         ]);
         for score in scores {
             let Some(value) = score.value else { continue };
+            let decimals = if value.abs() < 0.1 { 4 } else { 3 };
             let seeds = crate::Distribution::of(score.by_seed.iter().copied());
             table.row([
                 score.set.clone(),
                 score.measure.clone(),
                 score.qdisc.clone(),
-                format!("{value:.3}"),
+                format!("{value:.decimals$}"),
                 match seeds.count {
                     0 | 1 => String::new(),
-                    count => format!("{:.3} to {:.3} ({count})", seeds.min, seeds.max),
+                    count => format!(
+                        "{:.decimals$} to {:.decimals$} ({count})",
+                        seeds.min, seeds.max
+                    ),
                 },
                 match score.goal {
                     Goal::AtMost(most) => format!("≤ {most}"),
