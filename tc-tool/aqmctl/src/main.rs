@@ -3,6 +3,7 @@
 //! `aqmctl`: sets up and watches rust-aqm's qdiscs.
 
 mod analyze;
+mod doctor;
 mod gateway;
 mod generate;
 mod handle;
@@ -58,6 +59,8 @@ enum Command {
     Record(observe::Record),
     /// Print the statistics in Prometheus's text format
     Metrics(observe::Metrics),
+    /// Tell whether this machine can run the qdiscs, and how to mend each lack
+    Doctor,
     /// Write the man pages, the shell completions or the reference of options
     #[command(subcommand, hide = true)]
     Generate(generate::Generate),
@@ -101,6 +104,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Watch(watch) => watch.run(),
         Command::Record(record) => record.run(),
         Command::Metrics(metrics) => metrics.run(),
+        Command::Doctor => doctor::run(cli.json),
         Command::Generate(generate) => generate.run(),
     }
 }
