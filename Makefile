@@ -11,7 +11,7 @@ RUN := vm-images/run
 CARGO := $(ENTER) cargo
 BIN := build/cargo/debug
 
-include $(sort $(wildcard qdisc/*.mk vm-images/*.mk tc-tool/*.mk selftests/*.mk))
+include $(sort $(wildcard qdisc/*.mk vm-images/*.mk tc-tool/*.mk selftests/*.mk debian/*.mk))
 
 # Sources by their kind. Tracked files only, so this needs a git checkout.
 RUST_SOURCES = $(shell git ls-files '*.rs')
