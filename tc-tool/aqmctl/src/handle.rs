@@ -51,3 +51,30 @@ impl fmt::Display for Handle {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Handle;
+
+    #[test]
+    fn handles_are_hexadecimal() {
+        for (text, value) in [
+            ("1:", 0x1_0000),
+            ("1:a", 0x1_000a),
+            ("ffff:", 0xffff_0000),
+            (":10", 0x10),
+            ("root", !0),
+        ] {
+            assert_eq!(Handle::of_class(text), Some(Handle(value)));
+            assert_eq!(Handle(value).to_string(), text);
+        }
+        assert_eq!(Handle::of_qdisc("10"), Some(Handle(0x10_0000)));
+        for text in ["", ":", "10000:", "1:10000", "-1:", "g:", "1:2:3"] {
+            assert_eq!(
+                Handle::of_class(text).or(Handle::of_qdisc(text)),
+                None,
+                "{text}"
+            );
+        }
+    }
+}

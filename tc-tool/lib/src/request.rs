@@ -174,5 +174,5 @@ pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Opt
         (if begun { slips.min(1) } else { slips }, slips, word)
     });
     let (distance, _, word) = distances.min_by_key(|&(distance, slips, _)| (distance, slips))?;
-    (distance <= typed.len().div_ceil(3)).then_some(word)
+    (distance <= typed.chars().count().div_ceil(3)).then_some(word)
 }

@@ -16,6 +16,7 @@ const VERSION: &str = "1";
 const DEFAULT_KIND: &str = "raqm";
 /// `IFNAMSIZ` counts the NUL; an alternative name may be this long.
 const LONGEST_NAME: usize = 127;
+const LONGEST_QUOTE: usize = 80;
 
 const TOP_KEYS: &[&str] = &["version", "interface"];
 const INTERFACE_KEYS: &[&str] = &[
@@ -94,12 +95,17 @@ fn decode(bytes: &[u8]) -> String {
 fn document(text: &str) -> Result<Vec<Interface>, Fault> {
     let top = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
-        Fault(offset, format!("{}.", error.message()))
+        let (before, after) = text.split_at_checked(offset).unwrap_or_default();
+        let line = before.rsplit('\n').take(1).chain(after.lines().take(1));
+        // Escapes show what an editor hides, such as a no-break space.
+        let line: String = line.flat_map(str::chars).take(LONGEST_QUOTE).collect();
+        Fault(offset, format!("{}, in {line:?}.", error.message()))
     })?;
     let top = top.get_ref();
     // A later version may have other keys, so this comes before they are checked.
     if let Some(version) = top.get("version") {
-        if !matches!(version.get_ref(), DeValue::Integer(n) if n.as_str() == VERSION) {
+        let number = version.get_ref().as_integer().map(|n| n.as_str());
+        if number.or(version.get_ref().as_str()) != Some(VERSION) {
             let message = format!("this aqmctl reads only \"version = {VERSION}\".");
             return Err(fault(version, message));
         }

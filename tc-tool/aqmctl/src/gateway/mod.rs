@@ -3,6 +3,8 @@
 //! `aqmctl apply` and `down`: a gateway's shaping, in both directions, from one file.
 
 mod config;
+#[cfg(test)]
+mod config_tests;
 mod plan;
 mod shaper;
 mod step;

@@ -4,6 +4,8 @@
 
 mod ingress;
 mod reply;
+#[cfg(test)]
+mod reply_tests;
 mod socket;
 
 pub use reply::{find, Counters, Link, Qdisc};

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+use super::config::{read, Direction, LONGEST};
+use super::plan::ifb_name;
+use super::shaper::Shaper;
+
+const SAMPLE: &str = include_str!("../../tests/samples/configuration-1.toml");
+
+/// Each interface's name, upload and download.
+fn meaning(bytes: &[u8]) -> Vec<String> {
+    let words = |direction: &Option<Direction>| match direction {
+        Some(direction) => Shaper::new(&direction.settings("none0").unwrap()).to_string(),
+        None => "unshaped".to_owned(),
+    };
+    let interfaces = read(bytes).unwrap().into_iter();
+    Vec::from_iter(interfaces.flat_map(|i| [i.name, words(&i.upload), words(&i.download)]))
+}
+
+#[test]
+fn version_1_still_opens() {
+    let expected = [
+        "eth0.7",
+        "nlred bandwidth 19Mbit rtt 50ms noecn flows 1024 overhead 34 ptm",
+        "nlred bandwidth 95Mbit rtt 80ms flows 1024 overhead 34 ptm ingress",
+        "ppp0",
+        "raqm bandwidth 800Kbit",
+        "unshaped",
+    ];
+    assert_eq!(meaning(SAMPLE.as_bytes()), expected);
+}
+
+#[test]
+fn the_example_opens() {
+    assert_eq!(meaning(include_bytes!("../../aqmctl.toml"))[0], "eth0");
+}
+
+#[test]
+fn a_bom_line_ends_and_letter_case_change_nothing() {
+    let shouted = SAMPLE.lines().map(|line| match line.split_once(" = ") {
+        Some((key, value)) if key != "name" => format!("{key} = {}", value.to_uppercase()),
+        _ => line.to_owned(),
+    });
+    let windows = format!("\u{feff}{}", Vec::from_iter(shouted).join("\r\n"));
+    let wide = Vec::from_iter(windows.encode_utf16().flat_map(u16::to_le_bytes));
+    let latin = [b"# f\xfcr DSL\n", SAMPLE.as_bytes()].concat();
+    let spaced = SAMPLE.replace("19mbit", "19 Mbit");
+    for variant in [windows.as_bytes(), &wide, &latin, spaced.as_bytes()] {
+        assert_eq!(meaning(variant), meaning(SAMPLE.as_bytes()));
+    }
+}
+
+#[test]
+fn a_fault_gets_its_line_and_the_remedy() {
+    for (right, wrong, line, remedy) in [
+        ("download =", "dowload =", 8, "mean \"download\""),
+        ("[[interface]]", "[[interfaces]]", 5, "mean \"interface\""),
+        ("version = 1", "version = 2\nnew = 1", 3, "version = 1"),
+        (
+            "version = 1",
+            "upload = \"1mbit\"",
+            3,
+            "under [[interface]]",
+        ),
+        ("\"19mbit\"", "19000", 7, "in quotes"),
+        ("\"19mbit\"", "19mbit", 7, "upload = 19mbit"),
+        ("kind =", "kind\u{a0}=", 10, "\\u{a0}"),
+        ("19mbit", "19", 7, "8Kbit to 10Tbit"),
+        ("19mbit", "19 000 kbit", 7, "not a rate"),
+        ("19mbit", "150%", 7, "over 100%"),
+        ("\"nlred\"", "\"nlerd\"", 10, "mean \"nlred\""),
+        ("ether-vlan", "flows 8", 9, "belong in options"),
+        ("noecn", "nat", 12, "cake"),
+        ("noecn", "bandwidth 1mbit", 12, "upload and download"),
+        ("noecn", "min 9 max 3", 5, "\"min\" must be below"),
+        ("ppp0", "eth0.7", 15, "twice"),
+        ("ppp0", "a/b", 16, "no device can"),
+        ("upload = \"800kbit\"", "", 15, "needs upload"),
+    ] {
+        let text = SAMPLE.replacen(right, wrong, 1);
+        let message = read(text.as_bytes()).expect_err(wrong).to_string();
+        let placed = message.starts_with(&format!("line {line}: "));
+        assert!(placed && message.contains(remedy), "{wrong}: {message}");
+    }
+}
+
+#[test]
+fn an_empty_file_and_one_over_1_mb_are_refused() {
+    let mut bytes = SAMPLE.as_bytes().to_vec();
+    bytes.resize(LONGEST, b' ');
+    assert!(read(&bytes).is_ok());
+    bytes.push(b' ');
+    assert!(read(&bytes).unwrap_err().to_string().contains("1 MB"));
+    assert!(read(b"").unwrap_err().to_string().contains("[[interface]]"));
+}
+
+#[test]
+fn ifb_names_fit_and_differ() {
+    assert_eq!(ifb_name("eth0"), "aqm-eth0");
+    let [a, b] = ["enx001122334455", "enx001122334456"].map(ifb_name);
+    assert!(a != b && a.len() <= 15, "{a} {b}");
+}

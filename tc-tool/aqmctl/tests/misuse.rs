@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Wrong command lines, which are refused before the kernel is asked for anything.
+
+use std::process::Command;
+
+#[test]
+fn a_wrong_command_line_exits_with_2_and_names_the_fault() {
+    for (line, fault) in [
+        ("add root raqm", "\"dev\" is missing"),
+        ("add dev none0 raqm", "\"root\" or \"parent\" is missing"),
+        ("add dev none0 root", "the kind is missing"),
+        ("add dev none0 root parent 1: raqm", "\"parent\" repeats"),
+        ("add dev none0 rot raqm", "mean \"root\""),
+        ("add dev none0 root ramq", "mean \"raqm\""),
+        ("add dev none0 root handle 10000: raqm", "up to ffff:"),
+        ("add dev none0 root handle 1:1 raqm", "handle: \"1:1\""),
+        ("change dev none0 root raqm bandwidth -5mbit", "is negative"),
+        ("del dev", "dev: the value is missing"),
+        ("show none0", "[dev DEVICE]"),
+        ("record --interval 9ms", "10ms to 3600s"),
+        ("watch --count 0", "--count"),
+        ("apply --dry-run /dev/zero", "over 1 MB"),
+    ] {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_aqmctl"));
+        let output = command.args(line.split(' ')).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(message.contains(fault), "{line}: {message}");
+        assert_eq!(
+            (output.status.code(), output.stdout.len()),
+            (Some(2), 0),
+            "{line}"
+        );
+    }
+}

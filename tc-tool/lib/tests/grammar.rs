@@ -1,0 +1,252 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What operators type, for every kind.
+
+use aqm_core::kind::Kind;
+use aqm_core::laws::KINDS;
+use aqm_core::option::{Opt, Unit};
+use aqm_core::shared::*;
+use aqm_tc::{Error, Request};
+
+fn parse(kind: &'static Kind, line: &str) -> Result<Request, Error> {
+    Request::parse(kind, &Vec::from_iter(line.split(' ')), None)
+}
+
+/// Every kind sends exactly these options for the line.
+#[track_caller]
+fn sends(line: &str, expected: &[(Opt, Option<u64>)]) {
+    let mut expected = Vec::from_iter(expected.iter().map(|(opt, value)| (opt.attr, *value)));
+    expected.sort_unstable();
+    for kind in KINDS {
+        let request = parse(kind, line).unwrap_or_else(|error| panic!("{line}: {error}"));
+        assert_eq!(Vec::from_iter(request.values()), expected, "{line}");
+    }
+}
+
+#[track_caller]
+fn reads(opt: Opt, cases: &[(&str, u64)]) {
+    for (text, value) in cases {
+        sends(&format!("{} {text}", opt.word), &[(opt, Some(*value))]);
+    }
+}
+
+/// Every kind refuses the line with a message that has all these parts.
+#[track_caller]
+fn refuses(line: &str, parts: &[&str]) {
+    for kind in KINDS {
+        let message = parse(kind, line).expect_err(line).to_string();
+        for part in parts {
+            assert!(message.contains(part), "{line}: {message}");
+        }
+    }
+}
+
+#[test]
+fn rates_are_spelt_as_in_tc() {
+    let cases = [
+        ("95mbit", 11_875_000),
+        ("95Mbit", 11_875_000),
+        ("0.5gbit", 62_500_000),
+        ("1e9", 125_000_000),
+        ("10mibit", 1_310_720),
+        ("12mbps", 12_000_000),
+        ("2KiBps", 2048),
+        ("8kbit", 1000),
+        ("8007", 1000),
+        ("40gbit", 5_000_000_000),
+        ("10tbit", 1_250_000_000_000),
+        ("1.000000008gbit", 125_000_001),
+    ];
+    reads(BANDWIDTH, &cases);
+    reads(CAPACITY, &cases);
+}
+
+#[test]
+fn times_are_spelt_as_in_tc_and_are_exact() {
+    for text in [
+        "5ms", "5MSEC", "5msecs", "0.005s", ".005sec", "5000", "5e3us",
+    ] {
+        reads(TARGET, &[(text, 5000)]);
+    }
+    reads(RTT, &[("500us", 500), ("0.29s", 290_000), ("100.9us", 100)]);
+}
+
+#[test]
+fn sizes_are_powers_of_1024() {
+    reads(MEMLIMIT, &[("4mb", 4 << 20), ("1.5G", 3 << 29)]);
+    reads(
+        AVPKT,
+        &[("64k", 65536), ("1500b", 1500), ("1mbit", 1 << 17)],
+    );
+}
+
+#[test]
+fn counts_take_what_show_prints() {
+    reads(LIMIT, &[("1000", 1000), ("0x400", 1024), ("1000p", 1000)]);
+    reads(OVERHEAD, &[("-64", -64i64 as u64), ("+256", 256)]);
+}
+
+#[test]
+fn decimals_have_no_float_noise() {
+    let cases = [
+        ("0", 0),
+        ("1", 10u64.pow(12)),
+        ("1e-12", 1),
+        ("0.29", 290_000_000_000),
+    ];
+    reads(OVERLOAD, &cases);
+    let third = format!("0.{}", "3".repeat(60));
+    reads(OVERLOAD, &[(&third, 333_333_333_333)]);
+}
+
+#[test]
+fn a_size_for_a_count_of_packets_is_explained() {
+    refuses("limit 400kb", &["limit", "packets, not bytes"]);
+    let nlred = KINDS.iter().find(|kind| kind.name == "nlred").unwrap();
+    for line in ["min 30000b", "max 90k"] {
+        assert!(parse(nlred, line)
+            .unwrap_err()
+            .to_string()
+            .contains("packets, not bytes"));
+    }
+}
+
+#[test]
+fn every_number_refuses_nonsense_with_its_word_range_and_an_example_that_works() {
+    let bare = |opt: &&Opt| matches!(opt.unit, Unit::Flag { .. } | Unit::Words(_));
+    let nonsense = [
+        "-100",
+        "nan",
+        "inf",
+        "1e400",
+        "18446744073709551616000",
+        "5xyz",
+        "",
+        "1,5",
+        "--1",
+        "5é",
+    ];
+    for kind in KINDS {
+        for opt in kind.options().filter(|opt| !bare(opt)) {
+            let lines = nonsense.map(|text| format!("{} {text}", opt.word));
+            for line in lines.iter().map(String::as_str).chain([opt.word]) {
+                let message = parse(kind, line).expect_err(line).to_string();
+                assert!(message.starts_with(opt.word), "{message}");
+                assert!(message.contains(&aqm_tc::range(opt)), "{message}");
+                let example = message.rsplit('"').nth(1).unwrap();
+                assert!(parse(kind, example).is_ok(), "{message}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_unit_of_another_sort_is_refused() {
+    refuses("bandwidth 5ms", &["not a rate"]);
+    refuses("bandwidth 5mb", &["not a rate"]);
+    refuses("target 5mbit", &["not a time"]);
+    refuses("memlimit 5s", &["not a size"]);
+    refuses("flows 1.5", &["whole number"]);
+    refuses("overload 1ms", &["plain number"]);
+}
+
+#[test]
+fn a_tiny_rate_does_not_turn_the_shaper_off() {
+    refuses("bandwidth 7", &["8Kbit to 10Tbit"]);
+    for line in ["unlimited", "bandwidth unlimited", "bandwidth 0"] {
+        sends(line, &[(BANDWIDTH, Some(0))]);
+    }
+}
+
+#[test]
+fn a_percentage_needs_a_device_with_a_speed() {
+    refuses("bandwidth 50%", &["no device is named"]);
+    refuses("bandwidth 101%", &["over 100%"]);
+    let error = Request::parse(KINDS[0], &["bandwidth", "50%"], Some("lo")).unwrap_err();
+    assert!(error.to_string().contains("reports none"), "{error}");
+}
+
+#[test]
+fn a_typo_gets_the_nearest_word() {
+    refuses("bandwith 5mbit", &["\"bandwith\"", "mean \"bandwidth\""]);
+    refuses("traget 5ms", &["mean \"target\""]);
+    refuses("band 5mbit", &["mean \"bandwidth\""]);
+    refuses("dosis", &["mean \"docsis\""]);
+    for far in ["zebra", "ｄｏｃｓｉｓ"] {
+        assert_eq!(aqm_tc::nearest(far, ["target", "limit"]), None);
+    }
+}
+
+#[test]
+fn what_only_cake_has_is_named() {
+    refuses("triple-isolate", &["cake", "per-host fairness"]);
+    refuses("nat", &["cake", "NAT"]);
+    refuses("diffserv4", &["cake", "DiffServ"]);
+    refuses("ack-filter", &["cake", "ACK filter"]);
+}
+
+#[test]
+fn auto_returns_any_option_to_its_default() {
+    for kind in KINDS {
+        for opt in kind.options() {
+            let request = parse(kind, &format!("{} auto", opt.word)).unwrap();
+            assert_eq!(Vec::from_iter(request.values()), [(opt.attr, None)]);
+        }
+    }
+    sends("noecn auto", &[(ECN, None)]);
+    sends("auto-split-gso", &[(SPLIT_GSO, None)]);
+}
+
+#[test]
+fn link_types_mean_what_they_do_in_cake() {
+    let (noatm, atm, ptm) = (Some(0), Some(1), Some(2));
+    sends("ethernet", &[(OVERHEAD, Some(38)), (MPU, Some(84))]);
+    sends(
+        "docsis",
+        &[(OVERHEAD, Some(18)), (MPU, Some(64)), (ATM, noatm)],
+    );
+    sends("conservative", &[(OVERHEAD, Some(48)), (ATM, atm)]);
+    sends("pppoe-ptm ether-vlan", &[(OVERHEAD, Some(34)), (ATM, ptm)]);
+    sends("ether-vlan ether-vlan", &[(OVERHEAD, Some(8))]);
+    sends("raw", &[(RAW, Some(1)), (ATM, None)]);
+    refuses("docsis pppoe-ptm", &["docsis", "pppoe-ptm"]);
+    refuses("overhead 256 ether-vlan", &["-64 to 256"]);
+}
+
+#[test]
+fn overhead_is_charged_once_in_any_order() {
+    sends("overhead 18 overhead 18", &[(OVERHEAD, Some(18))]);
+    sends(
+        "ethernet ethernet",
+        &[(OVERHEAD, Some(38)), (MPU, Some(84))],
+    );
+    for line in ["overhead 22 pppoe-ptm", "pppoe-ptm overhead 22"] {
+        sends(line, &[(OVERHEAD, Some(22)), (ATM, Some(2))]);
+    }
+    for line in ["atm raw", "raw atm"] {
+        sends(line, &[(RAW, Some(1)), (ATM, Some(1))]);
+    }
+}
+
+#[test]
+fn no_word_of_a_kind_has_two_meanings() {
+    for kind in KINDS {
+        let mut owners = std::collections::BTreeMap::new();
+        let links = aqm_tc::link_types().map(|(word, _)| (word.to_owned(), 0));
+        let options = kind.options().flat_map(|opt| {
+            let syntax = aqm_tc::syntax(opt);
+            let forms = syntax
+                .split(" | ")
+                .filter_map(|form| form.split(' ').next());
+            Vec::from_iter(
+                forms
+                    .chain([opt.word])
+                    .map(|word| (word.to_owned(), opt.attr)),
+            )
+        });
+        for (word, attr) in links.chain(options) {
+            assert_eq!(word, word.to_lowercase());
+            assert_eq!(*owners.entry(word.clone()).or_insert(attr), attr, "{word}");
+        }
+    }
+}
