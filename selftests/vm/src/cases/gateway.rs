@@ -1,0 +1,365 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `aqmctl apply` and `down`.
+
+use super::loading::unload;
+use crate::cases::prelude::*;
+use aqm_lab::Namespace;
+use serde_json::Value;
+use std::process::{Child, Command, Stdio};
+use std::{fs, thread, time::Duration};
+
+inventory::submit!(File(|suite| {
+    suite
+        .each(Stock, both_directions_are_shaped, kinds())
+        .cost(8)
+        .sample(1);
+    suite.add(
+        Stock,
+        applying_twice_changes_nothing_and_down_leaves_nothing,
+    );
+    suite.add(Stock, a_change_keeps_the_queue);
+    suite.add(Stock, a_failed_step_rolls_back);
+    suite.add(Stock, other_qdiscs_and_filters_are_left_alone);
+    suite.add(Stock, a_multiqueue_device_is_shaped_at_its_root);
+    suite.add(Stock, cake_stands_in_while_the_module_is_missing);
+    suite.add(Stock, an_interface_that_comes_back_is_shaped_again);
+    suite.add(Stock, systemd_accepts_the_unit).cost(5);
+}));
+
+const FILE: &str = "/tmp/aqmctl.toml";
+const BOTH: &str = "upload = '4mbit'\ndownload = '10mbit'";
+
+/// Writes the configuration: each interface's name and its other lines.
+fn configure(interfaces: &[(&str, &str)]) -> Result<()> {
+    let section = |(name, rest): &(&str, &str)| format!("[[interface]]\nname = '{name}'\n{rest}\n");
+    Ok(fs::write(
+        FILE,
+        String::from_iter(interfaces.iter().map(section)),
+    )?)
+}
+
+/// A namespace with the devices `near` and `far`, from which all shaping goes in the end.
+struct Gateway(Bench);
+
+impl Gateway {
+    fn new() -> Result<Self> {
+        Bench::bare("").map(Self)
+    }
+
+    fn namespace(&self) -> &Namespace {
+        &self.0.near.namespace
+    }
+
+    fn run(&self, line: &str) -> Result<String> {
+        self.namespace().run(line)
+    }
+
+    fn apply(&self, interfaces: &[(&str, &str)]) -> Result<String> {
+        configure(interfaces)?;
+        self.run(&format!("aqmctl apply {FILE}"))
+    }
+
+    /// The root qdisc, as stock `tc` sees it.
+    fn root(&self, device: &str) -> Result<Value> {
+        let text = self.run(&format!("tc -j -s qdisc show dev {device} root"))?;
+        Ok(serde_json::from_str::<Value>(&text)?[0].take())
+    }
+
+    /// Every qdisc, and the filters on arrivals at `near`, less the numbers that the kernel picks.
+    fn state(&self) -> Result<String> {
+        let text = self.run("tc qdisc show")? + &self.run("tc filter show dev near ingress")?;
+        let mut lines = Vec::from_iter(text.lines().filter(|line| !line.contains("index")));
+        lines.sort_unstable();
+        Ok(lines.join("\n"))
+    }
+
+    fn expect_state(&self, wanted: &str) -> Result<()> {
+        let state = self.state()?;
+        ensure!(state == wanted, "there is\n{state}\nin place of\n{wanted}");
+        Ok(())
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        let _ = self.run("aqmctl down");
+    }
+}
+
+/// A program that is ended with its case.
+struct Daemon(Child);
+
+impl Daemon {
+    fn start(namespace: &Namespace, program: &str, arguments: &[&str]) -> Result<Self> {
+        let mut command = Command::new(program);
+        command.args(arguments).stdout(Stdio::null());
+        namespace.spawn(&mut command).map(Self)
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+/// Tries until it succeeds, for at most 30 s.
+fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    for _ in 0..60 {
+        if let Ok(value) = attempt() {
+            return Ok(value);
+        }
+        thread::sleep(Duration::from_millis(500));
+    }
+    attempt()
+}
+
+fn both_directions_are_shaped(subject: &Subject) -> Result<()> {
+    let (mut gateway, provider) = (Gateway::new()?, Namespace::new()?);
+    let peer = format!("peer name lan netns {}", provider.path());
+    gateway.0.ip(&format!("link add wan up type veth {peer}"))?;
+    gateway.0.ip("address add 10.9.0.1/24 dev wan")?;
+    provider.batch(
+        "ip",
+        &["link set lan up", "address add 10.9.0.2/24 dev lan"].map(String::from),
+    )?;
+    gateway.apply(&[(
+        "wan",
+        &format!("{BOTH}\nkind = '{subject}'\nlink = 'ethernet'"),
+    )])?;
+    for (port, flags, rate) in [("5301", "", 4e6), ("5302", "--reverse", 10e6)] {
+        let _server = Daemon::start(&provider, "iperf3", &["--server", "--port", port])?;
+        let client = format!("iperf3 -c 10.9.0.2 -p {port} -C cubic -l 16k -O 1 -t 4 -J {flags}");
+        let goodput = eventually(|| {
+            let report: Value = serde_json::from_str(&gateway.run(&client)?)?;
+            let goodput = report["end"]["sum_received"]["bits_per_second"].as_f64();
+            goodput.with_context(|| report["error"].to_string())
+        })?;
+        // A frame carries 1448 bytes of TCP's data, and takes 1538 on Ethernet.
+        let share = goodput / (rate * 1448.0 / 1538.0);
+        expect(&format!("goodput {flags} over the most"), share, 0.8..1.03)?;
+    }
+    ensure!(gateway.root("aqm-wan")?["options"]["ingress"] == true);
+    Ok(())
+}
+
+fn applying_twice_changes_nothing_and_down_leaves_nothing() -> Result<()> {
+    let gateway = Gateway::new()?;
+    let before = gateway.state()?;
+    configure(&[("NEAR", BOTH)])?;
+    let planned = gateway.run(&format!("aqmctl apply --dry-run {FILE}"))?;
+    gateway.expect_state(&before)?;
+    let done = gateway.apply(&[("near", BOTH)])?;
+    ensure!(
+        planned == done && done.contains("redirect"),
+        "{planned}{done}"
+    );
+    let applied = gateway.state()?;
+    ensure!(gateway.apply(&[("near", BOTH)])? == "Nothing to change.\n");
+    gateway.run("aqmctl down --dry-run")?;
+    let absent = refusal("a wrong name", gateway.apply(&[("neer", BOTH)]))?;
+    ensure!(absent.contains("no device \"neer\""), "{absent}");
+    gateway.expect_state(&applied)?;
+
+    gateway.run("ip link del aqm-near")?;
+    gateway.apply(&[("near", BOTH)])?;
+    gateway.expect_state(&applied)?;
+
+    // What the file no longer names goes too.
+    gateway.apply(&[("far", BOTH)])?;
+    ensure!(gateway.root("near")?["kind"] == "noqueue");
+    gateway.run(&format!("aqmctl down {FILE}"))?;
+    gateway.expect_state(&before)
+}
+
+fn a_change_keeps_the_queue() -> Result<()> {
+    let mut gateway = Gateway::new()?;
+    let calm = "paper min 500 max 900";
+    let first =
+        format!("kind = 'nlred'\nupload = '8kbit'\nlink = 'pppoe-ptm'\noptions = '{calm} rtt 1s'");
+    gateway.apply(&[("near", &first)])?;
+    gateway.0.source.burst(Frame::udp(1400), 400)?;
+    let second = format!("kind = 'nlred'\nupload = '9kbit'\noptions = '{calm}'");
+    gateway.apply(&[("near", &second)])?;
+    let root = gateway.root("near")?;
+    let options = &root["options"];
+    ensure!(
+        root["pkts_in"] == 400 && root["drops"] == 0 && root["qlen"] != 0,
+        "{root}"
+    );
+    ensure!(
+        options["bandwidth"] == 1125 && options["rtt"] == 100_000,
+        "{root}"
+    );
+    ensure!(
+        options["raw"] == true && options["atm"] == "noatm",
+        "{root}"
+    );
+    gateway.apply(&[("near", &second.replace("paper", "paper flows 64"))])?;
+    ensure!(gateway.root("near")?["options"]["flows"] == 64);
+    gateway.apply(&[("near", "upload = '9kbit'\nkind = 'api'")])?;
+    ensure!(gateway.root("near")?["kind"] == "api");
+    gateway.0.carries_traffic()
+}
+
+fn a_failed_step_rolls_back() -> Result<()> {
+    let gateway = Gateway::new()?;
+    // The kernel takes no filter for one device of a shared block.
+    gateway.run("tc qdisc add dev far ingress_block 1 ingress")?;
+    let changes = [
+        "upload = '1mbit'\nlink = 'docsis'",
+        "download = '1mbit'\nkind = 'api'",
+    ];
+    for (applied, wanted) in [(false, BOTH), (true, changes[0]), (true, changes[1])] {
+        if applied {
+            gateway.apply(&[("near", BOTH)])?;
+        }
+        let before = gateway.state()?;
+        let message = refusal(
+            "a shared block",
+            gateway.apply(&[("near", wanted), ("far", BOTH)]),
+        )?;
+        ensure!(message.contains("were rolled back"), "{message}");
+        gateway.expect_state(&before)?;
+    }
+    Ok(())
+}
+
+fn other_qdiscs_and_filters_are_left_alone() -> Result<()> {
+    let filter = "tc filter add dev near ingress prio 65535 matchall action continue";
+    for (hook, filter_first) in [("clsact", true), ("ingress", true), ("", false)] {
+        let gateway = Gateway::new()?;
+        gateway.run("tc qdisc add dev far root handle 1: raqm")?;
+        if filter_first {
+            gateway.run(&format!("tc qdisc add dev near {hook}"))?;
+            gateway.run(filter)?;
+        }
+        let before = gateway.state()?;
+        let message = refusal(
+            "a taken root",
+            gateway.apply(&[("near", BOTH), ("far", BOTH)]),
+        )?;
+        ensure!(message.contains("tc qdisc del dev far root"), "{message}");
+        gateway.expect_state(&before)?;
+
+        gateway.apply(&[("near", BOTH), ("far", "download = '1mbit'")])?;
+        gateway.run("tc filter add dev near ingress prio 7 matchall action continue")?;
+        gateway.run("aqmctl down")?;
+        gateway.run("tc filter del dev near ingress prio 7")?;
+        if !filter_first {
+            gateway.run("tc qdisc del dev near ingress")?;
+        }
+        gateway.expect_state(&before)?;
+        gateway.run("tc qdisc del dev far root")?;
+    }
+    Ok(())
+}
+
+fn a_multiqueue_device_is_shaped_at_its_root() -> Result<()> {
+    let gateway = Gateway::new()?;
+    let name = "enx001122334455";
+    gateway.run("modprobe tun")?;
+    gateway.run(&format!("ip tuntap add {name} mode tap multi_queue"))?;
+    gateway.run(&format!("ip link set {name} up"))?;
+    for by_hand in [false, true] {
+        if by_hand {
+            gateway.run(&format!("tc qdisc add dev {name} root mq"))?;
+        }
+        ensure!(gateway.root(name)?["kind"] == "mq");
+        gateway.apply(&[(name, BOTH)])?;
+        ensure!(gateway.root(name)?["options"]["bandwidth"] == 500_000);
+        gateway.run("aqmctl down")?;
+    }
+    Ok(())
+}
+
+/// While it lives, the module is unloaded and cannot be loaded.
+struct MissingModule;
+
+impl MissingModule {
+    const RULE: &str = "/run/modprobe.d/missing.conf";
+
+    fn new() -> Result<Self> {
+        fs::create_dir_all("/run/modprobe.d")?;
+        fs::write(Self::RULE, "install sch_aqm /bin/false\n")?;
+        let missing = Self;
+        unload("sch_aqm")?;
+        Ok(missing)
+    }
+}
+
+impl Drop for MissingModule {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(Self::RULE);
+    }
+}
+
+fn cake_stands_in_while_the_module_is_missing() -> Result<()> {
+    let gateway = Gateway::new()?;
+    let missing = MissingModule::new()?;
+    let message = refusal("raqm", gateway.run("aqmctl add dev near root raqm"))?;
+    ensure!(message.contains("modprobe sch_aqm"), "{message}");
+    let framed = format!("{BOTH}\nlink = 'overhead -4 mpu 64 ptm'");
+    gateway.apply(&[("near", BOTH)])?;
+    ensure!(gateway.root("near")?["options"]["raw"] == true);
+    gateway.apply(&[("near", &framed)])?;
+    for (device, rate, ingress) in [("near", 500_000, false), ("aqm-near", 1_250_000, true)] {
+        let root = gateway.root(device)?;
+        let options = &root["options"];
+        ensure!(
+            root["kind"] == "cake" && options["bandwidth"] == rate,
+            "{root}"
+        );
+        ensure!(options["overhead"] == -4 && options["mpu"] == 64, "{root}");
+        ensure!(
+            options["atm"] == "ptm" && options["ingress"] == ingress,
+            "{root}"
+        );
+    }
+    let again = || Ok(Command::new("aqmctl").args(["apply", FILE]).output()?);
+    let again = gateway.namespace().enter(again)?;
+    ensure!(
+        again.status.success() && again.stdout == b"Nothing to change.\n",
+        "{again:?}"
+    );
+    ensure!(String::from_utf8(again.stderr)?.contains("falling back to cake"));
+    drop(missing);
+    gateway.apply(&[("near", &framed)])?;
+    ensure!(gateway.root("aqm-near")?["kind"] == "raqm");
+    Ok(())
+}
+
+fn an_interface_that_comes_back_is_shaped_again() -> Result<()> {
+    let gateway = Gateway::new()?;
+    gateway.run("modprobe tun")?;
+    configure(&[("ppp0", BOTH)])?;
+    let _follower = Daemon::start(gateway.namespace(), "aqmctl", &["apply", "--follow", FILE])?;
+    for _ in 0..2 {
+        gateway.run("ip tuntap add new0 mode tun")?;
+        gateway.run("ip link set new0 name ppp0 up")?;
+        eventually(|| {
+            let filters = gateway.run("tc filter show dev ppp0 ingress")?;
+            ensure!(filters.contains("Redirect to device aqm-ppp0"), "{filters}");
+            Ok(())
+        })?;
+        ensure!(gateway.root("ppp0")?["options"]["bandwidth"] == 500_000);
+        gateway.run("ip link del ppp0")?;
+    }
+    Ok(())
+}
+
+fn systemd_accepts_the_unit() -> Result<()> {
+    let unit = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../../tc-tool/systemd/aqmctl.service"
+    );
+    let arguments = ["verify", "--man=no", "--recursive-errors=no", unit];
+    let output = Command::new("systemd-analyze").args(arguments).output()?;
+    let complaints = String::from_utf8_lossy(&output.stderr);
+    ensure!(
+        output.status.success() && !complaints.contains("aqmctl"),
+        "{complaints}"
+    );
+    Ok(())
+}

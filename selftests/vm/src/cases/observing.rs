@@ -1,0 +1,279 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What `aqmctl` prints and says, and what other programs make of it.
+
+use crate::cases::prelude::*;
+use serde_json::Value;
+use std::{fs, process::Command};
+
+inventory::submit!(File(|suite| {
+    suite.each(Stock, aqmctl_prints_the_very_bytes_of_tc, kinds());
+    suite.add(Stock, the_kernels_refusals_and_warnings_come_through);
+    suite.add(Stock, a_recording_keeps_its_pace_and_its_format);
+    suite.add(Stock, metrics_escape_the_devices_name);
+    suite
+        .add(Stock, watch_prints_lines_in_a_pipe_and_draws_in_a_terminal)
+        .cost(5);
+    suite.add(Stock, flent_reads_our_statistics).cost(15);
+}));
+
+/// What version 1 of `aqmctl record` wrote, less the extension.
+const RECORDING: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/../../tc-tool/aqmctl/tests/samples/recording-1"
+);
+
+/// Runs a line of bash beside the bench, and gives all that it printed.
+fn shell(bench: &Bench, line: &str) -> Result<String> {
+    let mut bash = Command::new("bash");
+    bash.args(["-e", "-c", &format!("exec 2>&1; {line}")]);
+    let output = bench.near.namespace.enter(|| Ok(bash.output()?))?;
+    let text = String::from_utf8(output.stdout)?;
+    ensure!(output.status.success(), "`{line}` failed: {text}");
+    Ok(text)
+}
+
+/// A qdisc that has queued 20 packets and dropped 10, and is at rest.
+fn used(subject: impl std::fmt::Display) -> Result<Bench> {
+    let mut bench = Bench::new(&format!("{subject} paper bandwidth 8kbit limit 19"))?;
+    bench.source.burst(Frame::udp(1400), 30)?;
+    bench.near.change(&format!("{subject} bandwidth 10mbit"))?;
+    bench.drain()?;
+    Ok(bench)
+}
+
+fn aqmctl_prints_the_very_bytes_of_tc(subject: &Subject) -> Result<()> {
+    let bench = used(subject)?;
+    let words = "bandwidth 1% target 1.001ms overload 0.123456789012 pppoe-ptm ecn auto";
+    // The speed of a device is in the sysfs of its own namespace.
+    let change = format!("aqmctl change dev near root {subject} {words}");
+    shell(
+        &bench,
+        &format!("unshare -m sh -c 'mount -t sysfs sys /sys && {change}'"),
+    )?;
+    let show = |program: &str, flags: &str| bench.near.namespace.run(&format!("{program} {flags}"));
+    ensure!(show("aqmctl", "show")?.contains("bandwidth 100Mbit "));
+    for (flags, words) in [
+        ("", "dev near"),
+        ("-j", "handle 10:"),
+        ("-s", "handle 10:"),
+        ("-s -j", "dev near root"),
+    ] {
+        // Gauges move as time passes, so their digits cannot be compared.
+        let steady = |text: String| match text.split_once("prob") {
+            Some((head, tail)) => {
+                head.to_owned() + &tail.replace(|c| "0123456789.mu".contains(c), "")
+            }
+            None => text,
+        };
+        let gauges = |text| {
+            if flags.contains("-s") {
+                steady(text)
+            } else {
+                text
+            }
+        };
+        let ours = gauges(show("aqmctl", &format!("{flags} show {words}"))?);
+        let theirs = gauges(show("tc", &format!("{flags} qdisc show {words}"))?);
+        ensure!(ours == theirs, "aqmctl prints\n{ours}and tc\n{theirs}");
+    }
+    Ok(())
+}
+
+fn the_kernels_refusals_and_warnings_come_through() -> Result<()> {
+    let bench = Bench::bare("numtxqueues 2")?;
+    let nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups";
+    for (line, part) in [
+        (
+            "aqmctl add dev near root nlred min 9 max 3",
+            "must be below",
+        ),
+        ("aqmctl add dev nowhere root raqm", "ip link"),
+        (&format!("{nobody} aqmctl add dev near root raqm"), "sudo"),
+    ] {
+        let message = shell(&bench, &format!("{line} || echo status $?"))?;
+        ensure!(
+            message.contains(part) && message.ends_with("status 1\n"),
+            "{message}"
+        );
+    }
+    shell(&bench, "tc qdisc add dev near root handle 1: mq")?;
+    let warning = shell(
+        &bench,
+        "aqmctl add dev near parent 1:2 raqm bandwidth 1mbit",
+    )?;
+    ensure!(
+        warning.starts_with("Warning: ") && warning.contains("queue"),
+        "{warning}"
+    );
+    shell(&bench, "aqmctl replace dev near parent 1:2 handle a: api")?;
+    ensure!(shell(&bench, &format!("{nobody} aqmctl show parent 1:2"))?.starts_with("qdisc api a:"));
+    ensure!(shell(
+        &bench,
+        "aqmctl del dev near parent 1:2; aqmctl show handle a:"
+    )?
+    .is_empty());
+    Ok(())
+}
+
+/// Whether `new` has every key of `old`, at every depth.
+fn extends(new: &Value, old: &Value) -> bool {
+    let mut members = old.as_object().into_iter().flatten();
+    members.all(|(key, old)| new.get(key).is_some_and(|new| extends(new, old)))
+}
+
+fn a_recording_keeps_its_pace_and_its_format() -> Result<()> {
+    let bench = used("raqm")?;
+    let text = shell(&bench, "aqmctl record --interval 10ms --count 101")?;
+    let lines: Vec<Value> = text
+        .lines()
+        .map(serde_json::from_str)
+        .collect::<Result<_, _>>()?;
+    ensure!(lines.len() == 101, "{} lines", lines.len());
+    let elapsed = |index: usize| lines[index]["elapsed"].as_f64().context("no time");
+    expect_close("seconds for 50 samples", elapsed(100)? - elapsed(50)?, 0.5)?;
+    ensure!(
+        lines[0]["drops"] == 10 && lines[0]["version"] == 1,
+        "{}",
+        lines[0]
+    );
+    let frozen = fs::read_to_string(format!("{RECORDING}.jsonl"))?;
+    ensure!(
+        extends(&lines[0], &serde_json::from_str(&frozen)?),
+        "{}",
+        lines[0]
+    );
+
+    let text = shell(
+        &bench,
+        "aqmctl record -d 300ms -o /tmp/run.csv dev near; cat /tmp/run.csv",
+    )?;
+    let rows = Vec::from_iter(text.lines().map(|line| Vec::from_iter(line.split(','))));
+    ensure!(
+        rows.len() == 4 && rows.iter().all(|row| row.len() == rows[0].len()),
+        "{text}"
+    );
+    let cell = |name| Some(rows[1][rows[0].iter().position(|column| *column == name)?]);
+    let frozen = fs::read_to_string(format!("{RECORDING}.csv"))?;
+    let mut frozen = frozen.lines().take(1).flat_map(|header| header.split(','));
+    ensure!(frozen.all(|name| cell(name).is_some()), "{text}");
+    ensure!(
+        (cell("dev"), cell("dropped")) == (Some("near"), Some("10")),
+        "{text}"
+    );
+    Ok(())
+}
+
+fn metrics_escape_the_devices_name() -> Result<()> {
+    let bench = used("raqm")?;
+    let text = shell(
+        &bench,
+        r#"name='a"b\c,d'; ip link add "$name" type dummy; aqmctl add dev "$name" root handle 2: redtail
+        aqmctl metrics --output /tmp/aqm.prom; aqmctl record -c 1 -f csv dev "$name"; ip link del "$name""#,
+    )?;
+    ensure!(text.contains(r#","a""b\c,d",redtail,"#), "{text}");
+    let text = fs::read_to_string("/tmp/aqm.prom")?;
+    for line in [
+        r#"aqm_dropped_total{device="near",kind="raqm",handle="10:",parent="root"} 10"#,
+        r#"aqm_target_delay_seconds{device="a\"b\\c,d",kind="redtail",handle="2:",parent="root"} 0.0"#,
+        "# TYPE aqm_prob gauge",
+    ] {
+        ensure!(
+            text.matches(line).count() == 1,
+            "{line} is not once in\n{text}"
+        );
+    }
+    let mut family = "";
+    for line in text.lines().filter(|line| !line.starts_with("# HELP ")) {
+        match line.strip_prefix("# TYPE ") {
+            Some(rest) => family = rest.split(' ').next().context("no name")?,
+            None => {
+                let (series, value) = line.rsplit_once(' ').context("no value")?;
+                ensure!(
+                    series.starts_with(&format!("{family}{{")) && value.parse::<f64>().is_ok(),
+                    "{line}"
+                );
+            }
+        }
+    }
+    Ok(())
+}
+
+fn watch_prints_lines_in_a_pipe_and_draws_in_a_terminal() -> Result<()> {
+    let bench = Bench::new("nlred paper min 8000 max 9000 limit 9000 bandwidth 1mbit")?;
+    // Fetching programs from the disk would make the clock leap, and the queue drain.
+    let watch = "aqmctl watch --count 2 --interval 1s";
+    let pane = format!(
+        "tmux new-session -d -x 80 -y 24 '{watch}; tmux wait-for -S drawn; sleep 60'
+        tmux wait-for drawn; tmux capture-pane -p; tmux kill-server"
+    );
+    shell(&bench, &pane)?;
+    bench.source.burst(Frame::udp(1250), 4000)?;
+    let text = shell(&bench, watch)?;
+    ensure!(
+        text.lines().count() == 2 && !text.contains('\x1b'),
+        "{text}"
+    );
+    let output = text
+        .split(" output ")
+        .nth(2)
+        .and_then(|rest| rest.split("Mbit/s").next());
+    expect("Mbit/s", output.context(text.clone())?.parse()?, 0.98..1.02)?;
+    let screen = shell(&bench, &pane)?;
+    for part in ["near nlred 10:", "delay", "prob", "drops", "█"] {
+        ensure!(screen.contains(part), "{part} is not in\n{screen}");
+    }
+    Ok(())
+}
+
+/// Feeds what flent's own script collects to flent's own parser.
+const FLENT: &str = "
+import io, json, subprocess, sys
+sys.path.insert(0, '/usr/share/flent')
+from flent.runners import TcRunner
+runner = TcRunner.__new__(TcRunner)
+for device in sys.argv[1:]:
+    text = subprocess.check_output(runner.find_binary(device, 30, 30).split(), text=True)
+    print(json.dumps(runner.parse(io.StringIO(text), None)[1][0]))
+";
+
+fn flent_reads_our_statistics() -> Result<()> {
+    let mut bench = used("raqm")?;
+    let mut devices = vec!["near".to_owned()];
+    for subject in kinds() {
+        bench.ip(&format!("link add {subject}0 up type dummy"))?;
+        shell(
+            &bench,
+            &format!("tc qdisc add dev {subject}0 root {subject}"),
+        )?;
+        devices.push(format!("{subject}0"));
+    }
+    fs::write("/tmp/parse.py", FLENT)?;
+    let text = bench
+        .near
+        .namespace
+        .run(&format!("python3 /tmp/parse.py {}", devices.join(" ")))?;
+    ensure!(text.lines().count() == devices.len(), "{text}");
+    for (line, device) in text.lines().zip(&devices) {
+        let parsed: Value = serde_json::from_str(line)?;
+        for key in [
+            "prob",
+            "delay",
+            "avg_dq_rate",
+            "maxq",
+            "ecn_mark",
+            "backlog_pkts",
+        ] {
+            ensure!(parsed[key].is_number(), "{device}: no {key} in {parsed}");
+        }
+        if device == "near" {
+            ensure!(
+                parsed["pkts_in"] == 20.0 && parsed["dropped_pie"] == 10.0,
+                "{parsed}"
+            );
+        } else {
+            bench.ip(&format!("link del {device}"))?;
+        }
+    }
+    Ok(())
+}
