@@ -4,6 +4,7 @@
  * depends on the kernel's configuration. Each wrapper is one statement.
  */
 
+#include <linux/if_vlan.h>
 #include <linux/skbuff.h>
 #include <net/gso.h>
 #include <net/inet_ecn.h>
@@ -59,9 +60,15 @@ int aqm_INET_ECN_set_ce(struct sk_buff *skb)
 	return INET_ECN_set_ce(skb);
 }
 
-bool aqm_skb_flow_dissect_flow_keys(const struct sk_buff *skb, struct flow_keys *keys)
+bool aqm_skb_has_vlan_header(const struct sk_buff *skb)
 {
-	return skb_flow_dissect_flow_keys(skb, keys, 0);
+	return eth_type_vlan(skb->protocol);
+}
+
+bool aqm_skb_flow_dissect(const struct sk_buff *skb, struct flow_keys *keys, int offset)
+{
+	return __skb_flow_dissect(NULL, skb, &flow_keys_dissector, keys, skb->data, skb->protocol,
+				  offset, skb_headlen(skb), 0);
 }
 
 __be32 aqm_flow_keys_ports(const struct flow_keys *keys)

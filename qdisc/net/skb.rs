@@ -3,12 +3,15 @@
 //! Packets, as a qdisc holds them.
 
 use super::bindings;
-use core::mem::{size_of, ManuallyDrop, MaybeUninit};
+use core::mem::{size_of, ManuallyDrop};
 use core::ptr::{self, NonNull};
 use kernel::error::from_err_ptr;
+use kernel::ffi::c_int;
 
 /// The words of `skb->cb` that are a qdisc's own while it holds the packet.
 pub(crate) type Scratch = [u32; 4];
+
+const ETHERNET_HEADER: u32 = 14;
 
 /// Enough for either IP header.
 const IP_HEADER: u32 = 40;
@@ -127,27 +130,52 @@ impl SkBuff {
         unsafe { self.scratch_ptr().write_unaligned(words) }
     }
 
+    /// Whether a VLAN tag is among the packet's bytes, and not beside them.
+    #[inline]
+    fn has_vlan_header(&self) -> bool {
+        // SAFETY: The packet is valid, by the invariant.
+        unsafe { bindings::aqm_skb_has_vlan_header(self.as_ptr()) }
+    }
+
+    /// What the flow dissector finds.
+    ///
+    /// It would look for a VLAN header at the network header. But a packet socket, and a VLAN
+    /// device that writes its own tags, put the network header after them.
+    #[inline(never)]
+    fn flow_keys(&self) -> bindings::flow_keys {
+        let mut offset = self.network_offset().unwrap_or(0);
+        if self.has_vlan_header() {
+            offset = offset.min(ETHERNET_HEADER);
+        }
+        // SAFETY: Zeroes are valid keys, and what the dissector starts from. The packet is valid
+        // by the invariant, and the dissector checks each read against its length.
+        unsafe {
+            let mut keys: bindings::flow_keys = core::mem::zeroed();
+            bindings::aqm_skb_flow_dissect(self.as_ptr(), &mut keys, offset as c_int);
+            keys
+        }
+    }
+
     /// SipHash of the flow's addresses and ports, seen through VLAN, PPPoE and tunnel headers.
     #[inline]
     pub(crate) fn flow_hash(&self, key: &[u64; 2]) -> u32 {
         let key = bindings::siphash_key_t { key: *key };
+        if self.has_vlan_header() {
+            // SAFETY: Both arguments outlive the call.
+            return unsafe { bindings::flow_hash_from_keys_seed(&mut self.flow_keys(), &key) };
+        }
         // SAFETY: The packet is valid by the invariant, and the key outlives the call.
         unsafe { bindings::skb_get_hash_perturb(self.as_ptr(), &key) }
     }
 
     /// The IP protocol and the two ports; 0 for what the packet lacks.
     pub(crate) fn transport(&self) -> (u8, [u16; 2]) {
-        let mut keys = MaybeUninit::<bindings::flow_keys>::uninit();
-        // SAFETY: The packet is valid by the invariant. The dissector clears all of `keys` first,
-        // so they are initialised whatever it finds.
-        let (protocol, ports) = unsafe {
-            bindings::aqm_skb_flow_dissect_flow_keys(self.as_ptr(), keys.as_mut_ptr());
-            let keys = keys.assume_init_ref();
-            (keys.basic.ip_proto, bindings::aqm_flow_keys_ports(keys))
-        };
+        let keys = self.flow_keys();
+        // SAFETY: The keys outlive the call.
+        let ports = unsafe { bindings::aqm_flow_keys_ports(&keys) };
         let [a, b, c, d] = ports.to_ne_bytes();
         (
-            protocol,
+            keys.basic.ip_proto,
             [u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])],
         )
     }
