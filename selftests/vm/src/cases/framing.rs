@@ -152,6 +152,9 @@ fn overhead_means_the_same_on_ethernet_vlan_and_tun(subject: &Subject) -> Result
         )?;
     }
 
+    if !std::fs::exists("/dev/net/tun")? {
+        namespace.run("modprobe tun")?;
+    }
     let tunnel = namespace.enter(|| Ok(Tun::new_named(Interface::new("tun")?)?))?;
     bench.ip("link set tun up")?;
     let mut device = Device::open(&namespace, "tun")?;

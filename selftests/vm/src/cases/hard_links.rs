@@ -132,25 +132,30 @@ fn changing_bandwidth_neither_bursts_stalls_nor_drops(subject: &Subject) -> Resu
 fn changing_bandwidth_keeps_the_law(subject: &Subject) -> Result<()> {
     let mut bench = Bench::new(&format!("{subject} bandwidth 800kbit ceiling 0"))?;
     bench.source.set_priority(BULK)?;
-    let (mut before, mut after) = (Vec::new(), Vec::new());
+    let (mut sums, mut pairs) = ([0.0; 2], 0.0);
     repeat(140.0, 8.0, |index| {
         if index % 7 == 0 {
-            before.push(bench.near.subject()?.stat(&shared::PROB) as f64 * 1e-12);
+            let before = bench.near.subject()?;
             bench
                 .near
-                .change(&format!("{subject} bandwidth {}kbit", 790 + index % 2 * 20))?;
-            after.push(bench.near.subject()?.stat(&shared::PROB) as f64 * 1e-12);
+                .change(&format!("{subject} bandwidth {}kbit", 795 + index % 2 * 10))?;
+            let after = bench.near.subject()?;
+            // A packet that leaves in between changes the probability by itself.
+            if index >= 560 && before.counters.packets == after.counters.packets {
+                sums[0] += before.stat(&shared::PROB) as f64 * 1e-12;
+                sums[1] += after.stat(&shared::PROB) as f64 * 1e-12;
+                pairs += 1.0;
+            }
         }
         bench.source.send(Frame::udp(1000))
     })?;
-    let settled =
-        |samples: &[f64]| aqm_lab::mean(samples[80..].iter().copied()).unwrap_or_default();
+    expect("changes compared", pairs, 10.0..)?;
     // Of 140 packets a second, 40 must go.
-    expect("the probability before a change", settled(&before), 0.05..)?;
+    expect("the probability before a change", sums[0] / pairs, 0.05..)?;
     expect(
         "that after it, over that before",
-        settled(&after) / settled(&before),
-        0.8..=1.25,
+        sums[1] / sums[0],
+        0.9..=1.1,
     )
 }
 

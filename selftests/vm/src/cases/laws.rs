@@ -10,15 +10,15 @@ use aqm_lab::{Distribution, LinkSummary, RunResult};
 inventory::submit!(File(|suite| {
     suite
         .add(Stock, raqm_keeps_a_full_link_under_10_ms)
-        .cost(12);
+        .cost(18);
     let matrix = cross(
         kinds_with(&["tuned noecn", "tuned ecn", "paper noecn", "paper ecn"]),
         &["root", "htb"],
     );
     suite
         .each(Stock, early_signals_hold_a_full_link, matrix)
-        .cost(10)
-        .sample(5);
+        .cost(17)
+        .sample(4);
     suite
         .each(Stock, capacity_is_measured_as_it_changes, kinds())
         .cost(5)
@@ -40,20 +40,20 @@ pub fn run(words: &str, rate: &str, settings: &str, traffic: &str) -> Result<Run
         .context("the scenario has no run")
 }
 
-fn sampled<'a>(link: &'a LinkSummary, stat: &Stat) -> Result<&'a Distribution> {
+pub fn sampled<'a>(link: &'a LinkSummary, stat: &Stat) -> Result<&'a Distribution> {
     (link.stats.get(stat.key)).with_context(|| format!("the lab has no {}", stat.key))
 }
 
 /// How the senders were told to slow down, in packets.
-pub struct Signals {
-    pub early: f64,
+struct Signals {
+    early: f64,
     marked: f64,
     at_ceiling: f64,
     at_limit: f64,
 }
 
 impl Signals {
-    pub fn of(link: &LinkSummary) -> Result<Self> {
+    fn of(link: &LinkSummary) -> Result<Self> {
         let growth = |stat| sampled(link, stat).map(|samples| samples.max - samples.min);
         let (at_ceiling, at_limit) = (growth(&shared::OVER_CEILING)?, growth(&shared::OVERLIMIT)?);
         Ok(Self {

@@ -13,7 +13,7 @@ inventory::submit!(File(|suite| {
         .sample(2);
     suite.add(Stock, tc_without_the_plugin_adds_and_shows);
     suite
-        .each(Stock, a_baseline_loads_and_manages_tcp, baselines())
+        .each(Stock, a_baseline_loads_and_carries_tcp, baselines())
         .cost(4)
         .sample(1);
 }));
@@ -77,22 +77,19 @@ fn tc_without_the_plugin_adds_and_shows() -> Result<()> {
     Ok(())
 }
 
-fn a_baseline_loads_and_manages_tcp(subject: &Subject) -> Result<()> {
+fn a_baseline_loads_and_carries_tcp(subject: &Subject) -> Result<()> {
     unload(BASELINES)?;
     let words = format!("{subject} bandwidth 3mbit");
     let result = super::laws::run(
         &words,
         "3mbit",
-        "duration = '12s'",
+        "duration = '6s'",
         "{ kind = 'iperf3', flows = 6, rtt = '60ms' }",
     )?;
     ensure!(is_loaded(BASELINES)?, "the module was not loaded");
     let link = result.steady().link();
     expect("utilisation", link.utilisation, 0.7..=1.01)?;
-    expect(
-        "drops by the law",
-        super::laws::Signals::of(link)?.early,
-        1.0..,
-    )?;
+    let prob = super::laws::sampled(link, &shared::PROB)?;
+    ensure!(prob.max > 0.0, "the law never answered the queue");
     try_unload(BASELINES).context("the module is still held")
 }

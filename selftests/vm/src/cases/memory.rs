@@ -4,7 +4,7 @@
 
 use crate::bench::rtnetlink::{encode, HANDLE};
 use crate::cases::prelude::*;
-use std::{collections::BTreeMap, fs};
+use std::{collections::BTreeMap, fs, os::unix::fs::FileExt, process::Command};
 
 inventory::submit!(File(|suite| {
     let single_queue = kinds().filter(|subject| subject.kind.classes.is_empty());
@@ -27,6 +27,8 @@ inventory::submit!(File(|suite| {
 const FIXED_BYTES: f64 = 136.0 * 1024.0;
 const BYTES_A_FLOW: f64 = 256.0;
 
+const TRACING: &str = "/sys/kernel/tracing";
+
 /// The bytes of kernel memory that cannot be reclaimed.
 pub fn kernel_memory() -> Result<f64> {
     let text = fs::read_to_string("/proc/meminfo")?;
@@ -47,15 +49,20 @@ pub fn kernel_memory() -> Result<f64> {
 
 /// The bytes that `work` asks of `kmalloc` and does not give back.
 fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
-    let path = |name| format!("/sys/kernel/debug/tracing/{name}");
+    let path = |name| format!("{TRACING}/{name}");
+    if !fs::exists(path("trace"))? {
+        Command::new("mount")
+            .args(["-t", "tracefs", "none", TRACING])
+            .status()?;
+    }
     fs::write(path("set_event_pid"), nix::unistd::gettid().to_string())?;
     fs::write(path("tracing_on"), "0")?;
     fs::write(path("set_event"), "kmem:kmalloc kmem:kfree")?;
     fs::write(path("trace"), "")?;
     let switch = fs::File::create(path("tracing_on"))?;
-    std::os::unix::fs::FileExt::write_at(&switch, b"1", 0)?;
+    switch.write_at(b"1", 0)?;
     let outcome = work();
-    std::os::unix::fs::FileExt::write_at(&switch, b"0", 0)?;
+    switch.write_at(b"0", 0)?;
     fs::write(path("set_event"), "")?;
     outcome?;
     let (trace, mut kept) = (fs::read_to_string(path("trace"))?, BTreeMap::new());

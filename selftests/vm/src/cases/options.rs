@@ -199,7 +199,7 @@ fn works(bench: &mut Bench) -> Result<()> {
 
 fn is_refused_whole(bench: &mut Bench, opt: &Opt, message: &str, before: &Values) -> Result<()> {
     let reason = message.rsplit("failed: ").next().unwrap_or(message);
-    let has_bounds = ["from ", "must be below", "must not be above"]
+    let has_bounds = [" to ", "must be below", "must not be above"]
         .iter()
         .any(|words| reason.contains(words));
     ensure!(
