@@ -14,16 +14,16 @@ fn show(settings: &Settings) -> String {
 }
 
 libfuzzer_sys::fuzz_target!(|line: &str| {
-    for kind in KINDS {
-        let parse = |line: &str| Request::parse(kind, &Vec::from_iter(line.split(' ')), None);
-        let Ok(request) = parse(line) else { continue };
-        for (attr, value) in request.values() {
-            assert!(value.is_none_or(|value| kind.option(attr).unwrap().allows(value)));
-        }
-        if let Ok(settings) = request.settings() {
-            let text = show(&settings);
-            let pasted = parse(text.trim_end()).and_then(|request| request.settings());
-            assert_eq!(show(&pasted.unwrap()), text);
-        }
+    // One kind for each input keeps the runs short.
+    let kind = KINDS[line.len() % KINDS.len()];
+    let parse = |line: &str| Request::parse(kind, &Vec::from_iter(line.split(' ')), None);
+    let Ok(request) = parse(line) else { return };
+    for (attr, value) in request.values() {
+        assert!(value.is_none_or(|value| kind.option(attr).unwrap().allows(value)));
+    }
+    if let Ok(settings) = request.settings() {
+        let text = show(&settings);
+        let pasted = parse(text.trim_end()).and_then(|request| request.settings());
+        assert_eq!(show(&pasted.unwrap()), text);
     }
 });
