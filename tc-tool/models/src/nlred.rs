@@ -94,10 +94,11 @@ impl Red {
 
     /// RED near an average of `queue` packets, as the fluid model sees it.
     pub fn controller(&self, link: &Link, queue: f64) -> Controller {
+        // The slope is taken from below, since the probability may leap at `max`.
         let step = (queue - self.min) * 1e-6;
         let loss = |queue| self.loss(self.marking(queue));
         Controller {
-            instant: (loss(queue + step) - loss(queue - step)) / (2.0 * step),
+            instant: (loss(queue - step) - loss(queue - 2.0 * step)) / step,
             averaging: -1.0 / ((1.0 - self.weight).ln() * link.capacity),
             ..Controller::default()
         }

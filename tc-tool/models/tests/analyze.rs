@@ -149,20 +149,20 @@ fn the_margins_tell_whether_the_laws_own_code_comes_to_rest() {
         ("api", 1.0),
     ] {
         let mut verdicts = Vec::new();
-        for (flows, ms) in [
-            (2.0, 10.0),
-            (12.0, 10.0),
-            (1.0, 100.0),
-            (30.0, 100.0),
-            (60.0, 100.0),
-            (2.0, 300.0),
-            (8.0, 600.0),
-            (400.0, 600.0),
+        for (flows, ms, qref) in [
+            (2.0, 10.0, 40.0),
+            (12.0, 10.0, 40.0),
+            (1.0, 100.0, 40.0),
+            (30.0, 100.0, 40.0),
+            (60.0, 100.0, 40.0),
+            (8.0, 300.0, 10.0),
+            (8.0, 600.0, 40.0),
+            (400.0, 600.0, 40.0),
         ] {
             let options = [
                 ("profile", profile),
                 ("bandwidth", 2.5e6),
-                ("qref", 40.0),
+                ("qref", qref),
                 ("flows", flows),
             ];
             let mut assumptions = Assumptions::default();

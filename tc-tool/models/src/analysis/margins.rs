@@ -61,7 +61,11 @@ pub(super) fn add(report: &mut Report, link: &Link, queue: f64, law: impl Fn(f64
     let mut gain = Plot::new("Open-loop gain", frequency, "dB");
     let mut phase = Plot::new("Open-loop phase", frequency, "degrees");
     let most = link.flows.max(2.0).log10() + 1.0;
-    let mut sweep = Plot::new("Gain margin as the flows vary", "log10 of flows", "dB");
+    let mut sweep = Plot::new(
+        "Gain margin at this queue, by flows",
+        "log10 of flows",
+        "dB",
+    );
     for ((tcp, name), open) in TCPS.into_iter().zip(loops) {
         let bode = grid(low, high, 150).map(|decade| (decade, open.response(10f64.powf(decade))));
         gain = gain.line(name, bode.clone().map(|(x, (gain, _))| (x, gain)));

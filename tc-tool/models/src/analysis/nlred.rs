@@ -79,7 +79,14 @@ pub(super) fn add(report: &mut Report, subject: &Subject) {
     let mut rows = Vec::new();
     for (adaptive, title) in [(false, "RED"), (true, "Adaptive RED")] {
         let title = format!("{title}: where marking at x drives the queue");
-        let mut plot = Plot::new(&title, "occupancy x", "occupancy x*").within(0.0, 1.0);
+        // Too many flows put every curve above 1.
+        let lowest = if adaptive { adapt(given) } else { *given }.image(link, 0.9999);
+        let top = if lowest.is_finite() {
+            lowest.max(0.5) * 2.0
+        } else {
+            1.0
+        };
+        let mut plot = Plot::new(&title, "occupancy x", "occupancy x*").within(0.0, top);
         for curve in Curve::ALL {
             let red = Red { curve, ..*given };
             let red = if adaptive { adapt(&red) } else { red };
