@@ -100,7 +100,14 @@ pub fn compare(evidence: &Evidence) -> Result<Comparison> {
         .0
         .iter()
         .flat_map(|results| results.runs.iter().map(|run| (&results.name, run)));
+    let mut seen = Vec::new();
     for (scenario, result) in runs {
+        // Two scenarios may share a run.
+        let run = (&result.run.setup, &result.run.qdisc.words, result.run.seed);
+        if seen.contains(&run) {
+            continue;
+        }
+        seen.push(run);
         for window in &result.windows {
             let Some(flows) = steady_flows(result, window) else {
                 continue;
@@ -204,7 +211,7 @@ pub struct Responses {
 
 pub fn responses(evidence: &Evidence) -> Result<Responses> {
     let mut table = Table::new([
-        "flows",
+        "experiment",
         "queue before: predicted",
         "measured",
         "after: predicted",
@@ -228,7 +235,7 @@ pub fn responses(evidence: &Evidence) -> Result<Responses> {
         else {
             continue;
         };
-        let mut row = vec![flows.to_string()];
+        let mut row = vec![result.run.variant.clone()];
         for (pointer, measured) in [
             ("/transient/queue", response.before),
             ("/responses/3/queue", response.after),
@@ -252,7 +259,11 @@ pub fn responses(evidence: &Evidence) -> Result<Responses> {
             .map(serde_json::from_value)
             .transpose()?
             .unwrap_or_default();
-        let mut chart = Chart::new(&format!("A flow joins {flows}"), "seconds", "packets");
+        let mut chart = Chart::new(
+            &format!("A flow joins: {}", result.run.variant),
+            "seconds",
+            "packets",
+        );
         chart.line("kernel", response.path);
         chart.line("model", path.into_iter().filter(|point| point.0 < 4.0));
         charts.push(chart);

@@ -47,7 +47,7 @@ pub(super) fn claims() -> Vec<Claim> {
     let mut claims = Vec::new();
     for (title, scenario, variant) in cases() {
         claims.push(claim(
-            format!("The queue is held at 50: {title}"),
+            format!("The queue is soon held at 50: {title}"),
             move |trial| {
                 Some(held(
                     [trial.run(scenario, &variant, "raqm")?.steady().link()],
@@ -56,45 +56,27 @@ pub(super) fn claims() -> Vec<Claim> {
             },
         ));
     }
+    for (title, scenario, variant) in cases() {
+        claims.push(claim(
+            format!("It overshoots for less time than PI and REM (seconds above 75): {title}"),
+            move |trial| {
+                let seconds = |run| seconds_over(run, TARGET) as f64;
+                let rival = |name| Some((name, seconds(trial.rival(scenario, &variant, name)?)));
+                let ours = seconds(trial.run(scenario, &variant, "raqm")?);
+                Some(least(ours, &[rival(RIVALS[0])?, rival(RIVALS[1])?], 0))
+            },
+        ));
+    }
+    for target in [20, 50, 90] {
+        claims.push(claim(
+            format!("Figure 7: the mean queue follows a target of {target}"),
+            move |trial| {
+                let run = trial.run("raqm-sweep", &format!("qref {target}"), "raqm")?;
+                Some(held([run.steady().link()], target.into()))
+            },
+        ));
+    }
     claims.extend([
-        claim(
-            "Its overshoot is shorter than PI's and REM's (seconds above 75, all seven runs)",
-            |trial| {
-                let total = |name| {
-                    let seconds = cases().into_iter().map(|(_, scenario, variant)| {
-                        let run = if name == "raqm" {
-                            Trial::run
-                        } else {
-                            Trial::rival
-                        };
-                        Some(seconds_over(run(trial, scenario, &variant, name)?, TARGET) as f64)
-                    });
-                    Some((name, seconds.sum::<Option<f64>>()?))
-                };
-                Some(least(
-                    total("raqm")?.1,
-                    &[total(RIVALS[0])?, total(RIVALS[1])?],
-                    0,
-                ))
-            },
-        ),
-        claim(
-            "Figure 7: the mean queue follows the target (20, 50, 90)",
-            |trial| {
-                let mut finding = Finding {
-                    measured: String::new(),
-                    holds: true,
-                };
-                for target in [20, 50, 90] {
-                    let run = trial.run("raqm-sweep", &format!("qref {target}"), "raqm")?;
-                    let Finding { measured, holds } = held([run.steady().link()], target.into());
-                    finding.measured +=
-                        &format!("{}{measured}", if target == 20 { "" } else { ", " });
-                    finding.holds &= holds;
-                }
-                Some(finding)
-            },
-        ),
         claim(
             "Figure 7: goodput is about 0.96 even at a target of 20",
             |trial| {

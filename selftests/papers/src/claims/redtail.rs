@@ -15,7 +15,8 @@ fn crowded<'a>(trial: &'a Trial) -> Option<[&'a LinkSummary; 2]> {
     ])
 }
 
-/// The claim that moving thresholds change a figure of Table I in the direction that it shows.
+/// The claim that moving thresholds change a figure of Table I in the direction that it shows,
+/// by more than a run's noise.
 fn table_i(
     text: &str,
     group: &'static str,
@@ -23,7 +24,7 @@ fn table_i(
     figure: fn(&GroupSummary) -> f64,
 ) -> Claim {
     claim(
-        format!("Table I: {text} goes from {fixed} to {moving} (direction only)"),
+        format!("Table I: {text} goes from {fixed} to {moving} (that way, by a tenth)"),
         move |trial| {
             let before = figure(
                 trial
@@ -39,7 +40,7 @@ fn table_i(
             );
             Some(Finding {
                 measured: format!("{before:.1} to {after:.1}"),
-                holds: (after - before) * (moving - fixed) > 0.0,
+                holds: (after / before - 1.0) * (moving - fixed).signum() > 0.1,
             })
         },
     )

@@ -9,17 +9,11 @@ use aqm_lab::RunResult;
 const TARGET: f64 = 300.0;
 const TABLE: &str = "rqaqm-table";
 
-/// The claim that every link's queue is held in each of these variants.
-fn holds_in(text: &str, scenario: &'static str, variants: &'static [&'static str]) -> Claim {
+/// The claim that every link's queue is held in a variant.
+fn holds_in(text: &str, scenario: &'static str, variant: String) -> Claim {
     claim(text, move |trial| {
-        let runs = variants
-            .iter()
-            .map(|variant| trial.run(scenario, variant, "rqaqm"));
-        let runs = runs.collect::<Option<Vec<_>>>()?;
-        Some(held(
-            runs.iter().flat_map(|run| &run.steady().links),
-            TARGET,
-        ))
+        let run = trial.run(scenario, &variant, "rqaqm")?;
+        Some(held(&run.steady().links, TARGET))
     })
 }
 
@@ -44,27 +38,30 @@ fn table_2(text: &str, variant: &'static str) -> Claim {
 }
 
 pub(super) fn claims() -> Vec<Claim> {
-    vec![
-        holds_in(
-            "Case 1: the queue is held at 300 with 100, 500, 1000 and 1500 flows",
-            "rqaqm-load",
-            &["flows=100", "flows=500", "flows=1000", "flows=1500"],
-        ),
-        holds_in(
-            "Case 2: and while flows join, or leave, by hundreds",
-            "rqaqm-churn",
-            &["case 2, joining", "case 2, leaving"],
-        ),
-        holds_in(
-            "Case 3: and while they join, or leave, at random",
-            "rqaqm-churn",
-            &["case 3, joining", "case 3, leaving"],
-        ),
-        holds_in(
-            "Case 4: and after the link goes to 15, or to 115 Mbit/s",
+    let mut claims = Vec::new();
+    for flows in [100, 500, 1000, 1500] {
+        let text = format!("Case 1: the queue is held at 300 with {flows} flows");
+        claims.push(holds_in(&text, "rqaqm-load", format!("flows={flows}")));
+    }
+    for (case, manner) in [(2, "by hundreds"), (3, "at random")] {
+        for change in ["joining", "leaving"] {
+            let text = format!("Case {case}: and with flows {change} {manner}");
+            claims.push(holds_in(
+                &text,
+                "rqaqm-churn",
+                format!("case {case}, {change}"),
+            ));
+        }
+    }
+    for rate in [15, 115] {
+        let text = format!("Case 4: and after the link goes to {rate} Mbit/s");
+        claims.push(holds_in(
+            &text,
             "rqaqm-capacity",
-            &["rate=15mbit", "rate=115mbit"],
-        ),
+            format!("rate={rate}mbit"),
+        ));
+    }
+    claims.extend([
         table_2(
             "Table 2: the queue is 304.7 ± 43.7, here with drops",
             "drops",
@@ -89,12 +86,13 @@ pub(super) fn claims() -> Vec<Claim> {
         holds_in(
             "Future work: two bottlenecks in a row are each held at 300",
             "rqaqm-bottlenecks",
-            &[""],
+            String::new(),
         ),
         holds_in(
             "Future work: the queue is held beside web and UDP traffic",
             "rqaqm-mixed",
-            &[""],
+            String::new(),
         ),
-    ]
+    ]);
+    claims
 }
