@@ -9,6 +9,7 @@
 #![allow(missing_docs, reason = "each declaration carries its help text")]
 
 use crate::law::prelude::*;
+use crate::shared::TARGET;
 
 pub const MIN: Opt = Opt::new(
     32,
@@ -128,8 +129,9 @@ pub const MAX_TH: Stat = Stat::gauge(
     "The upper threshold in effect, in packets.",
 );
 
-/// Floyd's least `min` when it is derived from a delay.
-const PAPER_LEAST_MIN: Packets = Packets::whole(5);
+/// The least `min` in `paper` when nothing sets the thresholds. The published weight averages over
+/// 500 packets, and around a lower one the queue swings down to empty.
+const PAPER_LEAST_MIN: Packets = Packets::whole(15);
 
 /// The least `maxp` under `gain`: that of one flow on a very fast link.
 const LEAST_MAXP: Ratio = Ratio::of(1, 10_000_000);
@@ -178,7 +180,7 @@ pub struct Params {
     curve: Curve,
     gentle: bool,
     adaptive: bool,
-    floyds_floor: bool,
+    has_floor: bool,
 }
 
 impl Params {
@@ -205,7 +207,9 @@ impl Params {
             },
             gentle: settings.flag(&GENTLE),
             adaptive: settings.flag(&ADAPTIVE),
-            floyds_floor: settings.is_paper() && !settings.flag(&QREF),
+            has_floor: settings.is_paper()
+                && !settings.flag(&QREF)
+                && settings.given(&TARGET).is_none(),
         }
     }
 
@@ -223,9 +227,7 @@ impl Params {
     pub(crate) fn aim(&self, link: Link) -> Link {
         match self.middle() {
             Some(middle) => link.counting(middle),
-            None if self.floyds_floor => {
-                link.aiming_at(link.target.max(PAPER_LEAST_MIN.repeated(2)))
-            }
+            None if self.has_floor => link.aiming_at(link.target.max(PAPER_LEAST_MIN.repeated(2))),
             None => link,
         }
     }
