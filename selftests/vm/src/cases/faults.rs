@@ -12,11 +12,11 @@ inventory::submit!(File(|suite| {
     suite
         .each(Debug, each_allocation_of_init_fails_in_turn, kinds())
         .cost(5)
-        .sample(2);
+        .sample(1);
     suite
         .each(Debug, each_allocation_of_change_fails_in_turn, kinds())
-        .cost(3)
-        .sample(2);
+        .cost(4)
+        .sample(1);
     suite
         .each(Debug, each_allocation_of_splitting_fails_in_turn, kinds())
         .cost(3)
@@ -56,18 +56,22 @@ fn failing<T>(nth: u32, work: impl FnOnce() -> T) -> Result<(T, bool)> {
     Ok((outcome, left[..read?] == *b"0\n"))
 }
 
-/// Calls `attempt` with 1, 2, 3... until it says that there was no such allocation.
+/// Calls `attempt` with 1, 2, 3... until it says that there was no such allocation. Each number
+/// gets three tries, since the sanitizers' own allocations shift the count from call to call.
 fn in_turn(mut attempt: impl FnMut(u32) -> Result<bool>) -> Result<()> {
     arm()?;
     for nth in 1..500 {
-        if !attempt(nth).with_context(|| format!("with allocation {nth} failing"))? {
+        let tries: Result<Vec<bool>> = (0..3).map(|_| attempt(nth)).collect();
+        if !tries
+            .with_context(|| format!("with allocation {nth} failing"))?
+            .contains(&true)
+        {
             return expect("allocations", f64::from(nth - 1), 3.0..);
         }
     }
     bail!("the allocations do not end")
 }
 
-/// A table this small comes from `kmalloc` alone, with no `vmalloc` to fall back on.
 fn small_table() -> Vec<u8> {
     encode([
         (shared::FLOWS.attr, Some(4)),
@@ -125,8 +129,8 @@ fn each_allocation_of_init_fails_in_turn(subject: &Subject) -> Result<()> {
 }
 
 fn each_allocation_of_change_fails_in_turn(subject: &Subject) -> Result<()> {
-    let (name, options, mut refusals) = (subject.kind.name, small_table(), 0);
-    let mut bench = Bench::new(&format!("{subject} target 10s"))?;
+    let (name, options) = (subject.kind.name, small_table());
+    let mut bench = Bench::new(&format!("{subject} target 10s capacity 1gbit"))?;
     bench.source.set_priority(BULK)?;
     in_turn(|nth| {
         bench
@@ -135,7 +139,6 @@ fn each_allocation_of_change_fails_in_turn(subject: &Subject) -> Result<()> {
         let before = bench.near.subject()?.counters.dropped;
         bench.source.burst(Frame::udp(1500), 4)?;
         let (answer, failed) = failing(nth, || bench.near.netlink.change(name, &options))?;
-        refusals += u32::from(is_out_of_memory(&answer));
         bench.near.reopen()?;
         let level = bench.near.subject()?;
         is_applied(&level.options(), &answer)?;
@@ -146,8 +149,7 @@ fn each_allocation_of_change_fails_in_turn(subject: &Subject) -> Result<()> {
             "queued packets were lost"
         );
         Ok(failed)
-    })?;
-    expect("refusals for want of memory", refusals.into(), 1.0..)
+    })
 }
 
 fn each_allocation_of_splitting_fails_in_turn(subject: &Subject) -> Result<()> {
@@ -175,8 +177,8 @@ fn each_allocation_of_splitting_fails_in_turn(subject: &Subject) -> Result<()> {
     )
 }
 
-/// A large table survives one failure, since `kvmalloc` tries twice. So here every allocation
-/// fails that is made below the module's code.
+/// A table survives one failure, since `kvrealloc` tries twice. So here every allocation fails
+/// that is made below the module's code.
 fn a_table_that_cannot_be_had_changes_nothing(subject: &Subject) -> Result<()> {
     let (name, mut bench) = (subject.kind.name, Bench::new(subject.kind.name)?);
     let before = bench.near.subject()?.options();

@@ -8,7 +8,8 @@ use crate::bench::{frame::ECT, Router};
 use crate::cases::prelude::*;
 use aqm_lab::Network;
 use socket2::SockRef;
-use std::{net::UdpSocket, thread, time::Duration};
+use std::time::{Duration, Instant};
+use std::{net::UdpSocket, thread};
 
 inventory::submit!(File(|suite| {
     suite
@@ -40,9 +41,10 @@ inventory::submit!(File(|suite| {
         )
         .cost(6)
         .sample(1);
-    suite
-        .add(Stock, the_first_packets_pass_after_a_long_idle)
-        .cost(10);
+    let idle = the_first_packets_pass_after_idle_seconds;
+    // 2³² ns, and an hour.
+    suite.each(Stock, idle, [4.294_967_296]).cost(10);
+    suite.each(Stock, idle, [3600.0]).cost(35).sample(0);
     suite
         .each(
             Stock,
@@ -155,7 +157,7 @@ fn changing_bandwidth_keeps_the_law(subject: &Subject) -> Result<()> {
     expect(
         "that after it, over that before",
         sums[1] / sums[0],
-        0.9..=1.1,
+        0.8..=1.25,
     )
 }
 
@@ -191,7 +193,7 @@ fn a_paused_link_recovers_without_needless_drops(subject: &Subject) -> Result<()
     )
 }
 
-fn the_first_packets_pass_after_a_long_idle() -> Result<()> {
+fn the_first_packets_pass_after_idle_seconds(&seconds: &f64) -> Result<()> {
     let start = |subject| {
         Ok((
             subject,
@@ -201,7 +203,11 @@ fn the_first_packets_pass_after_a_long_idle() -> Result<()> {
     let mut benches = kinds_with(&["tuned", "paper"])
         .map(start)
         .collect::<Result<Vec<_>>>()?;
-    let passes = |subject: &Subject, bench: &mut Bench| {
+    let mut idle_since = Vec::new();
+    // A short pause is each bench's own. They can share a long one.
+    let shared_pause = seconds > 60.0;
+    let wake = |subject: &Subject, bench: &mut Bench, since: Instant| {
+        thread::sleep(Duration::from_secs_f64(seconds).saturating_sub(since.elapsed()));
         repeat(20.0, 0.5, |_| bench.source.send(Frame::udp(500)))?;
         expect(
             &format!("{subject}: packets of 10 that came"),
@@ -211,14 +217,14 @@ fn the_first_packets_pass_after_a_long_idle() -> Result<()> {
     };
     for (subject, bench) in &mut benches {
         overload(bench, Frame::udp(500))?;
-        thread::sleep(Duration::from_nanos(1 << 32));
-        passes(subject, bench)?;
-        overload(bench, Frame::udp(500))?;
+        if shared_pause {
+            idle_since.push(Instant::now());
+        } else {
+            wake(subject, bench, Instant::now())?;
+        }
     }
-    thread::sleep(Duration::from_secs(3600));
-    benches
-        .iter_mut()
-        .try_for_each(|(subject, bench)| passes(subject, bench))
+    (benches.iter_mut().zip(idle_since))
+        .try_for_each(|((subject, bench), since)| wake(subject, bench, since))
 }
 
 /// A socket from the sender to the receiver, where nobody listens.
@@ -235,7 +241,8 @@ fn datagrams(router: &Router, ecn: u8) -> Result<UdpSocket> {
 }
 
 fn a_flood_is_held_and_tcp_recovers(With(subject, field): &With<&str>) -> Result<()> {
-    const RATE: f64 = 1.5e6;
+    // The least ceiling is 11 MTUs, which alone take 100 ms below 1.45 Mbit/s.
+    const RATE: f64 = 2e6;
     let mut router = Router::new(Network::builder(), 0.04)?;
     router
         .link

@@ -5,7 +5,7 @@
 use super::loading::unload;
 use crate::cases::prelude::*;
 use crate::harness::{Event, Outcome};
-use std::{fs, process::Command};
+use std::{collections::BTreeSet, fs, path::PathBuf, process::Command};
 
 inventory::submit!(File(|suite| {
     suite.add(Debug, suites).cost(5);
@@ -41,18 +41,23 @@ fn cases(ktap: &str) -> Vec<(String, Outcome)> {
     cases
 }
 
+fn directories() -> Result<BTreeSet<PathBuf>> {
+    fs::read_dir("/sys/kernel/debug/kunit")?
+        .map(|entry| Ok(entry?.path()))
+        .collect()
+}
+
 fn suites() -> Result<()> {
+    // The kernel has suites of its own, which must not count as ours.
+    let built_in = directories()?;
     ensure!(
         Command::new("modprobe").arg(MODULE).status()?.success(),
         "{MODULE} does not load"
     );
     let (mut count, mut failed_suites) = (0, Vec::new());
-    for suite in fs::read_dir("/sys/kernel/debug/kunit")? {
-        let suite = suite?;
-        let (title, ktap) = (
-            suite.file_name(),
-            fs::read_to_string(suite.path().join("results"))?,
-        );
+    for suite in directories()?.difference(&built_in) {
+        let title = suite.file_name().unwrap_or_default().to_owned();
+        let ktap = fs::read_to_string(suite.join("results"))?;
         for (name, outcome) in cases(&ktap) {
             count += 1;
             Event::Part(format!("{}/{name}", title.to_string_lossy()), outcome).send();

@@ -11,14 +11,17 @@ inventory::submit!(File(|suite| {
     suite
         .add(Stock, raqm_keeps_a_full_link_under_10_ms)
         .cost(18);
-    let matrix = cross(
-        kinds_with(&["tuned noecn", "tuned ecn", "paper noecn", "paper ecn"]),
-        &["root", "htb"],
-    );
+    let places = ["root", "htb"];
+    let tuned = cross(kinds_with(&["tuned noecn", "tuned ecn"]), &places);
     suite
-        .each(Stock, early_signals_hold_a_full_link, matrix)
-        .cost(17)
-        .sample(4);
+        .each(Stock, early_signals_hold_a_full_link, tuned)
+        .cost(8)
+        .sample(3);
+    let paper = cross(kinds_with(&["paper noecn", "paper ecn"]), &places);
+    suite
+        .each(Stock, early_signals_hold_a_full_link, paper)
+        .cost(22)
+        .sample(1);
     suite
         .each(Stock, capacity_is_measured_as_it_changes, kinds())
         .cost(5)

@@ -135,20 +135,15 @@ fn odd_packets_are_sent_or_dropped(subject: &Subject) -> Result<()> {
                 ..Frame::udp(1000)
             })
         })?;
-        let (mut frames, mut random, mut accepted) = (odd_frames(), random(), 0.0);
+        let (mut frames, mut random) = (odd_frames(), random());
         random.shuffle(&mut frames);
         for (offload, bytes) in &frames {
             bench
                 .source
                 .set_priority(if random.bool() { BULK } else { 0 })?;
-            // The packet socket refuses some itself.
-            accepted += f64::from(bench.source.send_bytes(*offload, bytes).is_ok());
+            // The kernel refuses some before they get there.
+            let _ = bench.source.send_bytes(*offload, bytes);
         }
-        expect(
-            "the share that the socket took",
-            accepted / frames.len() as f64,
-            0.7..,
-        )?;
         bench
             .near
             .change(&format!("{} unlimited", subject.kind.name))?;
@@ -160,9 +155,9 @@ fn odd_packets_are_sent_or_dropped(subject: &Subject) -> Result<()> {
         );
         let seen = level.stat(&shared::PKTS_IN) + level.stat(&shared::DROPPED);
         expect(
-            "packets queued or dropped, less those offered",
-            seen as f64 - accepted - 60.0,
-            0.0..,
+            "the share that reached the qdisc",
+            (seen as f64 - 60.0) / frames.len() as f64,
+            0.7..,
         )?;
         bench
             .near

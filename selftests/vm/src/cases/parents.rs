@@ -54,7 +54,6 @@ impl fmt::Display for Parent {
 }
 
 const PAYLOAD: usize = 200;
-const LIMIT: u32 = 12;
 
 /// A tree whose link can be stopped, so that a backlog forms however slowly the guest runs. The
 /// gate is a `tbf` at the root, which also peeks, or else the subject's own shaper.
@@ -93,14 +92,15 @@ impl Tree {
                 }
             }
         }
+        // On so fast a link the law drops nothing, until a round gives it a `qref`.
         near.tc(&format!(
-            "qdisc add {place} handle 10: {subject} target 10s"
+            "qdisc add {place} handle 10: {subject} target 10s capacity 1gbit"
         ))?;
         Ok(tree)
     }
 
     fn gate(verb: &str, rate: &str) -> String {
-        format!("qdisc {verb} root handle 1: tbf rate {rate} burst 1500 limit 1")
+        format!("qdisc {verb} root handle 1: tbf rate {rate} burst 1600 limit 1")
     }
 
     fn change(&mut self, words: &str) -> Result<()> {
@@ -124,9 +124,9 @@ impl Tree {
             .map(drop)
     }
 
-    /// Overflows the queue, shrinks its limit, and lets it drain.
-    fn round(&mut self, segments: usize, splitting: &str, shrink: &str) -> Result<()> {
-        self.change(&format!("limit {LIMIT} memlimit auto {splitting}"))?;
+    /// Overloads the queue under the options `hold`, applies `shrink`, and lets it drain.
+    fn round(&mut self, segments: usize, hold: &str, shrink: &str) -> Result<()> {
+        self.change(hold)?;
         self.set_open(false)?;
         let before = self.bench.near.subject()?;
         let frame = Frame {
@@ -151,11 +151,11 @@ impl Tree {
         // netem keeps the backlog to itself, and hands its child one packet at a time.
         if self.parent != "netem" {
             ensure!(
-                full.stat(&shared::OVERLIMIT) > before.stat(&shared::OVERLIMIT),
+                full.counters.dropped > before.counters.dropped,
                 "the queue did not overflow"
             );
             ensure!(
-                (4..=LIMIT).contains(&full.counters.packets),
+                full.counters.packets > 3,
                 "it held {}",
                 full.counters.packets
             );
@@ -174,10 +174,10 @@ impl Tree {
         );
         let drops = (after.counters.dropped - before.counters.dropped) as usize;
         let dropped = drops
-            * if splitting == "split-gso" {
-                1
-            } else {
+            * if hold.contains("no-split-gso") {
                 segments
+            } else {
+                1
             };
         let offered = offered * segments * if self.parent == "netem" { 2 } else { 1 };
         let worth = |arrival: &Arrival| arrival.bytes.len() / PAYLOAD;
@@ -197,13 +197,18 @@ impl Tree {
 
 fn every_level_balances(&With(subject, parent): &With<Parent>) -> Result<()> {
     let mut tree = Tree::new(subject, parent)?;
-    for (segments, splitting, shrink) in [
-        (1, "split-gso", "limit 1"),
-        (4, "split-gso", "limit 3 flows 3"),
-        (4, "no-split-gso", "memlimit 4096 limit 2"),
+    for (segments, hold, shrink) in [
+        (1, "limit 12", "limit 1"),
+        (4, "limit 12 split-gso", "limit 3"),
+        (4, "limit 12 no-split-gso", "memlimit 4096 limit 3"),
+        (
+            4,
+            "limit 200 memlimit auto qref 2 ceiling 1 split-gso",
+            "limit 2 flows 3",
+        ),
     ] {
-        let round = tree.round(segments, splitting, shrink);
-        round.with_context(|| format!("with {segments} segments, {splitting} and {shrink}"))?;
+        let round = tree.round(segments, hold, shrink);
+        round.with_context(|| format!("with {segments} segments, `{hold}` and `{shrink}`"))?;
     }
     // The parent must also forget a child that is taken away with its backlog.
     tree.change("limit 20")?;

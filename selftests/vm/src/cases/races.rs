@@ -158,16 +158,22 @@ fn namespace_exit(subject: &Subject) -> Result<()> {
         for index in 0..2 {
             let doomed = Namespace::new()?;
             let door = format!("door{index}");
-            bench.ip(&format!(
-                "link add {door} up type veth peer name inner netns {}",
+            bench.near.namespace.run(&format!(
+                "ip link add {door} up type veth peer name inner netns {}",
                 doomed.path()
             ))?;
             doomed.run("ip link set inner up")?;
-            doomed.batch("tc", &[
-                format!("qdisc add dev inner root handle 10: {subject} bandwidth 100kbit target 10s"),
-                "qdisc add dev inner ingress".into(),
-                "filter add dev inner ingress matchall action mirred egress redirect dev inner".into(),
-            ])?;
+            doomed.batch(
+                "tc",
+                &[
+                    format!(
+                        "qdisc add dev inner root handle 10: {subject} bandwidth 16kbit target 10s"
+                    ),
+                    "qdisc add dev inner ingress".into(),
+                    "filter add dev inner ingress matchall action mirred egress redirect dev inner"
+                        .into(),
+                ],
+            )?;
             let _ = bench.near.tc("qdisc del clsact");
             bench.near.tc("qdisc add clsact")?;
             bench.near.tc(&format!(
@@ -184,9 +190,11 @@ fn namespace_exit(subject: &Subject) -> Result<()> {
                 1.0..,
             )?;
             drop(doomed);
-            while Rtnetlink::open(&bench.near.namespace, &door).is_ok() {
-                traffic.wait(20);
-            }
+            let mut looks = (0..1000).inspect(|_| traffic.wait(20));
+            ensure!(
+                looks.any(|_| Rtnetlink::open(&bench.near.namespace, &door).is_err()),
+                "the namespace does not go"
+            );
         }
         Ok(())
     })?;

@@ -16,7 +16,8 @@ const LEAST_AGE: Duration = Duration::from_secs(6);
 const WARNING: u32 = 4;
 
 /// Warnings that tell of the guest or of a test's input, and of no fault.
-const HARMLESS: [&str; 7] = [
+const HARMLESS: [&str; 8] = [
+    "callbacks suppressed",
     "loading out-of-tree module taints kernel",
     "hrtimer: interrupt took",
     "clocksource: ",
