@@ -135,7 +135,8 @@ fn changing_bandwidth_keeps_the_law(subject: &Subject) -> Result<()> {
     let mut bench = Bench::new(&format!("{subject} bandwidth 800kbit ceiling 0"))?;
     bench.source.set_priority(BULK)?;
     let (mut sums, mut pairs) = ([0.0; 2], 0.0);
-    repeat(140.0, 8.0, |index| {
+    // Not a round rate, so that the changes fall at every point of the law's period.
+    repeat(137.3, 8.0, |index| {
         if index % 7 == 0 {
             let before = bench.near.subject()?;
             bench
@@ -152,7 +153,7 @@ fn changing_bandwidth_keeps_the_law(subject: &Subject) -> Result<()> {
         bench.source.send(Frame::udp(1000))
     })?;
     expect("changes compared", pairs, 10.0..)?;
-    // Of 140 packets a second, 40 must go.
+    // Of 137 packets a second, 37 must go.
     expect("the probability before a change", sums[0] / pairs, 0.05..)?;
     expect(
         "that after it, over that before",
