@@ -23,6 +23,9 @@ const LEAVES: [&str; 9] = [
     "cake", "codel", "dualpi2", "fq", "fq_codel", "fq_pie", "hhf", "pie", "sfq",
 ];
 
+/// What some of upstream's cases need beside their leaves.
+const NOT_BUILT: [&str; 2] = ["hhf", "netdevsim"];
+
 fn directory() -> Result<String> {
     Ok(format!(
         "{}/tools/testing/selftests/tc-testing",
@@ -177,6 +180,11 @@ fn rewrite(mut case: Value, kind: &str) -> Option<Value> {
         leaf = replace_leaf(command, kind).or(leaf);
     }
     let leaf = leaf?;
+    // Under emulation a case lasts long enough for a router solicitation to be counted too.
+    setup.insert(
+        0,
+        "/usr/sbin/sysctl -w net.ipv6.conf.all.disable_ipv6=1".into(),
+    );
     // Only dualpi2 is given filters, for its own two queues.
     setup.retain(|command| {
         leaf != "dualpi2"
@@ -216,15 +224,16 @@ fn upstream_cases(subject: &Subject) -> Result<()> {
         .into_iter()
         .filter_map(|case| rewrite(case, subject.kind.name))
     {
-        if case["setup"].to_string().contains("netdevsim") {
-            let reason = Skip("the debug kernel has no netdevsim".into());
+        let setup = case["setup"].to_string();
+        if let Some(lacking) = NOT_BUILT.iter().find(|name| setup.contains(*name)) {
+            let reason = Skip(format!("the debug kernel has no {lacking}"));
             Event::Part(
                 format!("{} {}", text(&case["id"]), text(&case["name"])),
                 Err(reason.into()).into(),
             )
             .send();
         // Cases that differed only in their leaves are now the same.
-        } else if seen.insert(format!("{}{}", case["setup"], case["cmdUnderTest"])) {
+        } else if seen.insert(format!("{setup}{}", case["cmdUnderTest"])) {
             cases.push(case);
         }
     }

@@ -16,13 +16,15 @@ const LEAST_AGE: Duration = Duration::from_secs(6);
 const WARNING: u32 = 4;
 
 /// Warnings that tell of the guest or of a test's input, and of no fault.
-const HARMLESS: [&str; 8] = [
+const HARMLESS: [&str; 10] = [
     "callbacks suppressed",
     "loading out-of-tree module taints kernel",
     "hrtimer: interrupt took",
     "clocksource: ",
     "sched: DL replenish lagged",
     "hogged CPU for",
+    "sch_tbf: burst",
+    "plug qdisc 2: is non-work-conserving",
     "HTB: quantum of class",
     "bytes leftover after parsing attributes",
 ];
