@@ -44,7 +44,7 @@ impl Model {
             }
         };
         // Eq. 3, with the floor without which an idle link would end all dropping.
-        self.probability = (self.probability * exponent.exp()).clamp(1e-7, 1.0);
+        self.probability = (self.probability * exponent.exp()).clamp(5e-5, 1.0);
     }
 }
 

@@ -77,7 +77,7 @@ pub const MIN_PROB: Opt = Opt::new(
 )
 .range(1, decimal(1, 0))
 .tuned(decimal(1, 6))
-.paper(decimal(1, 7));
+.paper(decimal(5, 5));
 pub const STEEPNESS: Opt = Opt::new(
     41,
     "steepness",
