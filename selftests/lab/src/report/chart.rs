@@ -179,6 +179,9 @@ impl Chart {
         let label = |axis: usize, value: f64| {
             tick(if self.logarithmic[axis] {
                 10f64.powf(value)
+            } else if value.abs() < (ranges[axis].end - ranges[axis].start) * 1e-9 {
+                // Ticks are sums of steps, and miss zero by a rounding error.
+                0.0
             } else {
                 value
             })
