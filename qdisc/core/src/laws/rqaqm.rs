@@ -6,6 +6,7 @@
 #![allow(missing_docs, reason = "each declaration carries its help text")]
 
 use crate::law::prelude::*;
+use crate::shared::OVERLOAD;
 
 pub const TUPDATE: Opt = Opt::new(32, "tupdate", Unit::Time, "dt, the time between updates.")
     .range(100, 60 * SECOND)
@@ -81,6 +82,8 @@ impl Law for RqAqm {
             INTEGRAL_GAIN,
             SQUARED,
             QREF.paper(300),
+            // With few flows the published gains swing past a quarter and back.
+            OVERLOAD.paper(decimal(5, 1)),
         ],
         &[INTEGRAL],
     );
