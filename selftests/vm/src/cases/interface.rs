@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The released attribute numbers and JSON keys never change, so tools and modules of different
-//! ages understand each other. `interface.txt` is the frozen list.
+//! ages understand each other. The frozen list is the one that the tools are held to.
 
 use crate::bench::rtnetlink::attribute;
 use crate::bench::subject::key;
@@ -17,7 +17,18 @@ inventory::submit!(File(|suite| {
         .cost(1);
 }));
 
-const FROZEN: &str = include_str!("../../interface.txt");
+const FROZEN: &str = include_str!("../../../../tc-tool/lib/tests/interface.txt");
+
+/// The number and the JSON key of each option and statistic that a kind was released with.
+fn released(kind: &str) -> BTreeSet<String> {
+    let fact = |line: &str| match Vec::from_iter(line.split(' '))[..] {
+        [of, what @ "option", attr, _, _, key] | [of, what @ "statistic", attr, key, _] => {
+            (of == kind).then(|| format!("{what} {attr} {key}"))
+        }
+        _ => None,
+    };
+    FROZEN.lines().filter_map(fact).collect()
+}
 
 fn numbers_and_keys_are_as_released(subject: &Subject) -> Result<()> {
     let mut bench = Bench::new(&subject.to_string())?;
@@ -46,16 +57,9 @@ fn numbers_and_keys_are_as_released(subject: &Subject) -> Result<()> {
             dumped.contains_key(&attr) && !json[&key].is_null(),
             "the {what} {key} is not reported"
         );
-        let owner = if attr < aqm_core::kind::Kind::FIRST_OWN_ATTR {
-            "all"
-        } else {
-            subject.kind.name
-        };
-        present.insert(format!("{owner} {what} {attr} {key}"));
+        present.insert(format!("{what} {attr} {key}"));
     }
-    let applies =
-        |line: &&str| line.starts_with("all ") || line.starts_with(&format!("{subject} "));
-    let frozen = BTreeSet::from_iter(FROZEN.lines().filter(applies).map(String::from));
+    let frozen = released(subject.kind.name);
     let lines =
         |from: &BTreeSet<String>, less| Vec::from_iter(from.difference(less).cloned()).join("\n");
     let (gone, new) = (lines(&frozen, &present), lines(&present, &frozen));
@@ -65,7 +69,7 @@ fn numbers_and_keys_are_as_released(subject: &Subject) -> Result<()> {
     );
     ensure!(
         new.is_empty(),
-        "add these to selftests/vm/interface.txt:\n{new}"
+        "`make generated` would freeze these:\n{new}"
     );
     Ok(())
 }
