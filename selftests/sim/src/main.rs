@@ -4,8 +4,7 @@
 
 use aqm_core::laws::KINDS;
 use aqm_core::settings::Settings;
-use aqm_core::shared::MEMLIMIT;
-use aqm_core::shared::{LIMIT, MOST_PACKETS};
+use aqm_core::shared::{LIMIT, MEMLIMIT, MOST_PACKETS};
 use aqm_sim::dumbbell::{Dumbbell, Group};
 use aqm_sim::platform::World;
 use aqm_sim::qdisc;
