@@ -23,7 +23,7 @@ $(addprefix $(obj)/qdisc/,aqm.o baselines/baselines.o kunit/suites.o): $(obj)/qd
 aqm_bindgen_flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
 	-include $(srctree)/include/linux/compiler_types.h -D__KERNEL__ -DMODULE -D__BINDGEN__ \
 	-DKBUILD_MODNAME='"sch_aqm"' -O2 -w -fno-builtin --target=$(shell $(CC) -dumpmachine) \
-	$(filter -D% -std=% -fshort-% -funsigned-char -fms-%,$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS))
+	$(filter -D% -I% -std=% -fshort-% -funsigned-char -fms-%,$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS))
 
 quiet_cmd_aqm_bindgen = BINDGEN $@
       cmd_aqm_bindgen = \

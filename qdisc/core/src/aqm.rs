@@ -2,30 +2,22 @@
 
 //! One qdisc: the limits, ECN, GSO splitting, the shaper and the statistics around its queues.
 
+mod admission;
+mod survey;
+
 use crate::framing::Framing;
 use crate::link::{Link, LinkOptions};
 use crate::meter::{DrainMeter, TrafficMeter};
-use crate::platform::{DropReason, Host, NoMemory, Packet, Platform, Tag};
-use crate::queue::{Discipline, Offer, Storage, Verdict};
+use crate::platform::{DropReason, Host, NoMemory, Packet, Platform};
+use crate::queue::{Discipline, Storage};
 use crate::settings::Settings;
 use crate::shaper::Shaper;
-use crate::shared::{self, BANDWIDTH, INGRESS, LIMIT, MEMLIMIT, SPLIT_GSO};
-use crate::stat::{ClassStats, Report};
+use crate::shared::{BANDWIDTH, INGRESS, LIMIT, MEMLIMIT, SPLIT_GSO};
+use crate::stat::ClassStats;
 use crate::units::{Nanos, Rate};
 
 /// The capacity assumed until there is a measurement: 100 Mbit/s.
 const FIRST_GUESS: Rate = Rate(12_500_000);
-
-/// How long a view of the link serves.
-const LINK_LIFETIME: Nanos = Nanos::millis(10);
-
-/// The kernel's backlogs are passed around as `int`.
-const MOST_BYTES: u32 = i32::MAX as u32;
-
-/// The most packets that make way for one arrival.
-const MOST_EVICTIONS: usize = 4;
-
-type Place<P, D> = <<D as Discipline>::Queue<P> as Storage<P>>::Place;
 
 /// What is queued, as the kernel counts it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -140,186 +132,6 @@ impl<P: Platform, D: Discipline> Aqm<P, D> {
         self.held
     }
 
-    /// Queues a packet, or hands it to [`Host::discard`] and says why. A split packet counts as
-    /// queued if any of its segments is. Other packets may be discarded to make room, but never
-    /// all of them.
-    ///
-    /// `class` is the minor number that a filter or `skb->priority` asked for.
-    #[inline(always)]
-    pub fn enqueue(
-        &mut self,
-        packet: P::Packet,
-        class: Option<u16>,
-        host: &mut impl Host<P>,
-    ) -> Result<(), DropReason> {
-        // Most packets of most links find the queue empty, and need neither the law nor the clock:
-        // the first of each tick sees to the intervals.
-        let idle = self.held.packets == 0 && host.parked() == 0 && !self.shaper.is_on();
-        if idle && host.tick() == self.tick && packet.segments() == 1 {
-            let bytes = self.config.framing.wire(&packet);
-            if let Some(place) = self.queue.wave_through(bytes) {
-                self.traffic.arrived(bytes, 1);
-                self.store(packet, place, bytes);
-                return Ok(());
-            }
-        }
-        self.consider(packet, class, host)
-    }
-
-    #[inline(never)]
-    fn consider(
-        &mut self,
-        packet: P::Packet,
-        class: Option<u16>,
-        host: &mut impl Host<P>,
-    ) -> Result<(), DropReason> {
-        let now = host.now();
-        (self.recently, self.tick) = (now, host.tick());
-        if now >= self.link_expires {
-            self.survey(now, host);
-        }
-        if self.shaper.is_on() && self.held.packets == 0 {
-            self.shaper.resume(now);
-        }
-        let offer = self.offer(&packet);
-        let place = self.queue.route(&packet, class, &offer);
-        if offer.segments > 1 && offer.bytes > self.split_above {
-            return self.admit_segments(packet, place, host);
-        }
-        self.admit(packet, place, &offer, host)
-    }
-
-    #[inline(always)]
-    fn offer(&self, packet: &P::Packet) -> Offer {
-        Offer {
-            now: self.recently,
-            bytes: self.config.framing.wire(packet),
-            segments: packet.segments(),
-        }
-    }
-
-    #[inline(never)]
-    fn admit_segments(
-        &mut self,
-        packet: P::Packet,
-        place: Place<P, D>,
-        host: &mut impl Host<P>,
-    ) -> Result<(), DropReason> {
-        let offer = self.offer(&packet);
-        let mut outcome = Err(DropReason::Unsplittable);
-        match packet.split() {
-            Ok(segments) => {
-                for segment in segments {
-                    let offer = self.offer(&segment);
-                    outcome = outcome.or(self.admit(segment, place, &offer, host));
-                }
-                outcome
-            }
-            Err(packet) => self.refuse(packet, place, offer, DropReason::Unsplittable, host),
-        }
-    }
-
-    #[inline(always)]
-    fn admit(
-        &mut self,
-        mut packet: P::Packet,
-        place: Place<P, D>,
-        offer: &Offer,
-        host: &mut impl Host<P>,
-    ) -> Result<(), DropReason> {
-        self.traffic.arrived(offer.bytes, offer.segments);
-        let verdict = self.queue.judge(place, offer, host);
-        if verdict != Verdict::Pass || !self.has_room(&packet, host) {
-            if let Err(reason) = self.contest(&mut packet, place, *offer, verdict, host) {
-                return self.refuse(packet, place, *offer, reason, host);
-            }
-        }
-        self.store(packet, place, offer.bytes);
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn store(&mut self, mut packet: P::Packet, place: Place<P, D>, wire: u32) {
-        let memory = packet.memory();
-        packet.set_tag(Tag {
-            wire,
-            memory,
-            note: 0,
-        });
-        self.memory = self.memory.wrapping_add(memory);
-        self.held.packets = self.held.packets.wrapping_add(1);
-        self.held.bytes = self.held.bytes.wrapping_add(packet.length());
-        self.counters.queued = self.counters.queued.wrapping_add(1);
-        self.counters.longest = self.counters.longest.max(self.held.packets);
-        self.queue.store(place, packet);
-    }
-
-    #[inline(always)]
-    fn has_room(&self, packet: &P::Packet, host: &impl Host<P>) -> bool {
-        let sum = |a: u32, b: u32| u64::from(a).wrapping_add(b.into());
-        // A packet larger than `memlimit` passes alone: otherwise nothing ever would.
-        sum(self.held.packets, host.parked()) < self.config.limit.into()
-            && (sum(self.memory, packet.memory()) <= self.config.memlimit.into()
-                || self.held.packets == 0)
-            && sum(self.held.bytes, packet.length()) <= MOST_BYTES.into()
-    }
-
-    /// Settles a packet that was picked or found no room: it may yet be queued.
-    #[inline(never)]
-    fn contest(
-        &mut self,
-        packet: &mut P::Packet,
-        place: Place<P, D>,
-        offer: Offer,
-        verdict: Verdict,
-        host: &mut impl Host<P>,
-    ) -> Result<(), DropReason> {
-        match verdict {
-            Verdict::Ceiling => return Err(DropReason::Ceiling),
-            Verdict::Drop => return Err(DropReason::Congested),
-            Verdict::Mark if !packet.mark() => return Err(DropReason::Congested),
-            Verdict::Mark | Verdict::Pass => {}
-        }
-        for _ in 0..MOST_EVICTIONS {
-            if self.has_room(packet, host) {
-                break;
-            }
-            let victim = self.queue.evict(place).ok_or(DropReason::Overlimit)?;
-            self.release(&victim);
-            self.discard(victim, DropReason::Overlimit, host);
-        }
-        if !self.has_room(packet, host) {
-            return Err(DropReason::Overlimit);
-        }
-        if verdict == Verdict::Mark {
-            self.counters.marked = self.counters.marked.wrapping_add(1);
-            self.queue.signalled(place, &offer, false);
-        }
-        Ok(())
-    }
-
-    #[inline(never)]
-    fn refuse(
-        &mut self,
-        packet: P::Packet,
-        place: Place<P, D>,
-        offer: Offer,
-        reason: DropReason,
-        host: &mut impl Host<P>,
-    ) -> Result<(), DropReason> {
-        self.queue.signalled(place, &offer, true);
-        self.discard(packet, reason, host);
-        Err(reason)
-    }
-
-    fn discard(&mut self, packet: P::Packet, reason: DropReason, host: &mut impl Host<P>) {
-        if self.config.ingress && self.shaper.is_on() {
-            self.shaper.owe(self.config.framing.wire(&packet));
-        }
-        self.count_drop(reason);
-        host.discard(packet, reason);
-    }
-
     /// Counts a dropped packet that was never queued here, or had already left: a parked one.
     pub fn count_drop(&mut self, reason: DropReason) {
         let counters = &mut self.counters;
@@ -365,52 +177,6 @@ impl<P: Platform, D: Discipline> Aqm<P, D> {
             }
         }
         Some(packet)
-    }
-
-    fn link(&self, host: &impl Host<P>) -> Link {
-        let capacity = match (self.shaper.rate(), self.drain.rate()) {
-            // A measurement close to the shaper's rate is that rate and some noise.
-            (Some(shaped), Some(measured)) if measured.0 < shaped.0.wrapping_sub(shaped.0 >> 3) => {
-                measured
-            }
-            (Some(shaped), _) => shaped,
-            (None, measured) => measured.unwrap_or(FIRST_GUESS),
-        };
-        let (mtu, header) = host.mtu();
-        let mtu = self
-            .config
-            .framing
-            .frame(mtu.saturating_add(header), header)
-            .max(64);
-        let mut link =
-            self.config
-                .link
-                .link(capacity, self.traffic.mean_size().unwrap_or(mtu), mtu);
-        link.stalled = self.stalled;
-        link
-    }
-
-    /// Renews the view of the link.
-    #[inline(never)]
-    fn survey(&mut self, now: Nanos, host: &impl Host<P>) {
-        if now >= self.traffic.due() {
-            let (departed, elapsed) = self.traffic.sample(now);
-            let throughput = Rate::of(departed, elapsed);
-            if self.drain.rate().is_some() || throughput > FIRST_GUESS {
-                self.drain.at_least(throughput);
-            }
-            let link = self.link(host);
-            let overdue = link.capacity.bytes_in(elapsed) > u64::from(link.mtu).saturating_mul(4);
-            self.stalled = departed == 0 && overdue && self.held.packets != 0;
-        }
-        let link = self.link(host);
-        self.queue.follow(&link, now);
-        self.link_expires = now + LINK_LIFETIME;
-        self.split_above = match self.config.split {
-            Some(true) => 0,
-            Some(false) => u32::MAX,
-            None => u32::try_from(link.target.times(link.avpkt.into()) / 5).unwrap_or(u32::MAX),
-        };
     }
 
     /// Takes new settings, and keeps the packets and the law's state. The caller then applies the
@@ -462,37 +228,6 @@ impl<P: Platform, D: Discipline> Aqm<P, D> {
         self.queue.restart();
         self.shaper.reset();
         self.drain.interrupt();
-    }
-
-    /// Reports every statistic of the kind.
-    pub fn report(&self, host: &mut impl Host<P>, out: &mut impl Report) {
-        let (now, link, counters) = (host.now(), self.link(host), &self.counters);
-        for (stat, value) in [
-            (
-                &shared::DELAY,
-                link.capacity.time_for(self.queue.bytes()).as_micros(),
-            ),
-            (
-                &shared::AVG_DQ_RATE,
-                self.drain.rate().unwrap_or_default().0,
-            ),
-            (&shared::PKTS_IN, counters.queued),
-            (&shared::OVERLIMIT, counters.overlimit),
-            (&shared::DROPPED, counters.dropped),
-            (&shared::MAXQ, counters.longest.into()),
-            (&shared::ECN_MARK, counters.marked),
-            (&shared::INPUT_RATE, self.traffic.input_rate(now).0),
-            (&shared::LINK_RATE, link.capacity.0),
-            (
-                &shared::TARGET_DELAY,
-                link.time_for(link.target).as_micros(),
-            ),
-            (&shared::OVER_CEILING, counters.over_ceiling),
-            (&shared::MEMORY_USED, self.memory.into()),
-        ] {
-            out.put(stat, value);
-        }
-        self.queue.report(now, out);
     }
 
     /// The state of class `:minor`, if the kind has it.

@@ -21,11 +21,12 @@ use std::{collections::BTreeSet, path::Path};
 const VERSION: u32 = 1;
 const SCENARIOS: [&str; 3] = ["grid", "transients", "sharing"];
 const STEADY: &[Measure] = &[P99, UTILISATION, LOSS, ON_TARGET];
+/// Ends the name of a qdisc that shapes the link itself. It has the goals of the `htb` leaf.
+const SHAPER: &str = "-shaper";
 
 /// Each set is the variants whose names start with its own.
-const SETS: [(&str, &[Measure]); 15] = [
+const SETS: [(&str, &[Measure]); 14] = [
     ("cubic", STEADY),
-    ("shaper", STEADY),
     ("held-out", STEADY),
     ("reno", STEADY),
     ("mixed", STEADY),
@@ -59,12 +60,12 @@ fn goal(set: &str, measure: &Measure, qdisc: &str) -> Goal {
     let (sparse, is) = (set.starts_with("sparse"), |other: Measure| {
         other.name == measure.name
     });
-    match (set, qdisc) {
-        ("cubic" | "shaper", "raqm") => steady(0.70, -0.005, 1.0),
+    match (set, qdisc.trim_end_matches(SHAPER)) {
+        ("cubic", "raqm") => steady(0.70, -0.005, 1.0),
         ("held-out", "raqm") => steady(0.75, -0.005, 1.0),
-        ("cubic" | "shaper" | "held-out", "rqaqm" | "api" | "nlred") => steady(1.0, -0.01, 0.9),
-        ("arrival", "raqm" | "raqm-shaper") => AtMost(0.2),
-        ("slowdown", "raqm" | "raqm-shaper") => AtMost(0.5),
+        ("cubic" | "held-out", "rqaqm" | "api" | "nlred") => steady(1.0, -0.01, 0.9),
+        ("arrival", "raqm") => AtMost(0.2),
+        ("slowdown", "raqm") => AtMost(0.5),
         (_, "raqm-flows" | "redtail") if is(SPARSE_DELAY) => AtMost(1.0),
         (_, "raqm-flows" | "redtail") if sparse && is(SPARSE_UTILISATION) => AtLeast(-0.01),
         (_, "raqm-flows") if is(JAIN) => AtLeast(0.98),
@@ -152,7 +153,7 @@ fn headline(scores: &[Score]) -> Chart {
     };
     for (delay, utilisation) in of(P99)
         .zip(of(UTILISATION))
-        .filter(|(delay, _)| delay.value.is_some())
+        .filter(|(delay, _)| delay.value.is_some() && !delay.qdisc.ends_with(SHAPER))
     {
         chart.points(
             &delay.qdisc,

@@ -3,6 +3,7 @@
 //! The host's side: chooses runs, has guests do those that are not stored, and gathers results.
 
 mod checkout;
+mod machine;
 mod pool;
 mod store;
 
@@ -11,7 +12,7 @@ pub use pool::work;
 
 use crate::{results, Results, Run, RunResult, Scenario};
 use anyhow::{ensure, Result};
-
+use machine::Machine;
 use std::{collections::BTreeSet, num::NonZeroUsize, path::PathBuf};
 use store::Store;
 
@@ -39,6 +40,9 @@ pub struct Lab {
     /// Start no guest: report the runs that are stored
     #[arg(long)]
     pub stored: bool,
+    /// Use Debian's own kernel in QEMU, not User-Mode Linux. It is far slower
+    #[arg(long)]
+    pub emulate: bool,
     /// Where finished runs are kept [default: $XDG_CACHE_HOME/rust-aqm/lab]
     #[arg(long, value_name = "DIRECTORY")]
     pub store: Option<PathBuf>,
@@ -111,7 +115,9 @@ impl Lab {
             "--only and --qdisc leave no run"
         );
         let checkout = Checkout::find()?;
-        let store = Store::open(self.store.as_deref(), &checkout)?;
+        let machine = Machine::choose(self.emulate, &checkout)?;
+        let kernel = machine.kernel_release(&checkout)?;
+        let store = Store::open(self.store.as_deref(), &checkout, kernel)?;
 
         let (mut keys, mut missing) = (BTreeSet::new(), Vec::new());
         for run in chosen.iter().flatten() {
@@ -131,7 +137,7 @@ impl Lab {
             let jobs = self
                 .jobs
                 .map_or_else(std::thread::available_parallelism, Ok)?;
-            pool::execute(&checkout, &store, &missing, jobs.get())?;
+            pool::execute(&checkout, machine, &store, &missing, jobs.get())?;
         }
 
         let gather = |(scenario, runs): (&Scenario, Vec<Run>)| {

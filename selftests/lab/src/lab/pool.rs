@@ -3,7 +3,7 @@
 //! Guests that share a folder of runs. Each takes a `.run` file by renaming it, and leaves a
 //! `.done` or a `.failed`.
 
-use super::{checkout::Checkout, store::Store};
+use super::{checkout::Checkout, machine::Machine, store::Store};
 use crate::report::write;
 use crate::Run;
 use anyhow::{bail, ensure, Context, Result};
@@ -58,6 +58,7 @@ pub fn work(folder: &Path) -> Result<()> {
 /// The host's part: does `runs`, each with its key, on `jobs` guests, and stores each as it ends.
 pub(super) fn execute(
     checkout: &Checkout,
+    machine: Machine,
     store: &Store,
     runs: &[(String, &Run)],
     jobs: usize,
@@ -80,14 +81,12 @@ pub(super) fn execute(
     // A copy, so that a rebuild cannot disturb the guests.
     let program = pool.folder.join("aqm-lab");
     fs::copy(checkout.program(), &program).context("aqm-lab is not built: run `make lab-tool`")?;
-    for _ in 0..jobs.min(runs.len()) {
-        pool.guests.push(
-            checkout
-                .guest(&program)
-                .arg("work")
-                .arg(&pool.folder)
-                .spawn()?,
-        );
+    for index in 0..jobs.min(runs.len()) {
+        let mut command = machine.guest(checkout, &program);
+        let guest = command.arg("work").arg(&pool.folder).spawn()?;
+        let placed = machine.place(&guest, index);
+        pool.guests.push(guest);
+        placed?;
     }
 
     let style =

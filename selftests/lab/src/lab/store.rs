@@ -43,7 +43,7 @@ fn sources(directory: &Path) -> Result<u128> {
 }
 
 impl Store {
-    pub fn open(directory: Option<&Path>, checkout: &Checkout) -> Result<Self> {
+    pub fn open(directory: Option<&Path>, checkout: &Checkout, kernel: String) -> Result<Self> {
         let variable = |name| {
             env::var_os(name)
                 .filter(|value| !value.is_empty())
@@ -55,7 +55,7 @@ impl Store {
             .or(cache.map(|cache| cache.join("rust-aqm/lab")));
         Ok(Store {
             directory: directory.context("HOME is not set: give --store")?,
-            kernel: checkout.kernel_release()?,
+            kernel,
             sources: sources(&checkout.root.join("qdisc"))
                 .context("cannot read the sources in qdisc/")?,
         })

@@ -23,9 +23,6 @@ const LEAVES: [&str; 9] = [
     "cake", "codel", "dualpi2", "fq", "fq_codel", "fq_pie", "hhf", "pie", "sfq",
 ];
 
-/// What some of upstream's cases need beside their leaves.
-const NOT_BUILT: [&str; 2] = ["hhf", "netdevsim"];
-
 fn directory() -> Result<String> {
     Ok(format!(
         "{}/tools/testing/selftests/tc-testing",
@@ -225,15 +222,8 @@ fn upstream_cases(subject: &Subject) -> Result<()> {
         .filter_map(|case| rewrite(case, subject.kind.name))
     {
         let setup = case["setup"].to_string();
-        if let Some(lacking) = NOT_BUILT.iter().find(|name| setup.contains(*name)) {
-            let reason = Skip(format!("the debug kernel has no {lacking}"));
-            Event::Part(
-                format!("{} {}", text(&case["id"]), text(&case["name"])),
-                Err(reason.into()).into(),
-            )
-            .send();
         // Cases that differed only in their leaves are now the same.
-        } else if seen.insert(format!("{setup}{}", case["cmdUnderTest"])) {
+        if seen.insert(format!("{setup}{}", case["cmdUnderTest"])) {
             cases.push(case);
         }
     }
