@@ -20,6 +20,9 @@ const FORGET_AFTER: Nanos = Nanos::millis(3000);
 /// Senders' bursts explain no more than this; beyond it, the link may not have been sending.
 const MOST_SAMPLE_CORRECTION: Packets = Packets::whole(2);
 
+/// An arrival finds a packet fewer than it leaves, and the mean over time lies between the two.
+const OWN_SHARE: Packets = Packets::of(1, 2);
+
 /// The mean gap between picks is kept in sixteenths of a packet.
 const GAP_SCALE: u32 = 16;
 /// Longer gaps count as this many packets, so that a flood shows within a hundred picks.
@@ -212,7 +215,7 @@ impl<L: Law> Controller<L> {
             arrivals: tally.segments.into(),
             signals: tally.signals.into(),
             queue,
-            mean_queue: mean.map_or(queue, |mean| Packets::of(mean, 1 << 16)),
+            mean_queue: mean.map_or(queue, |mean| Packets::of(mean, 1 << 16) + OWN_SHARE),
         };
         self.law.update(&rules.params, link, &seen);
         if missed != 0 {

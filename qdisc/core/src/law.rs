@@ -40,7 +40,7 @@ pub struct Interval {
     pub signals: u64,
     /// The queue's length now.
     pub queue: Packets,
-    /// The mean length that arrivals found, or `queue` if there were none.
+    /// The mean length, judged by what arrivals found, or `queue` if there were none.
     pub mean_queue: Packets,
 }
 

@@ -29,7 +29,7 @@ pub const SMOOTHING: Opt = Opt::new(
     "f, the weight of the past in the measured input rate (Eq. 2).",
 )
 .range(0, decimal(99, 2))
-.tuned(0)
+.tuned(decimal(75, 2))
 .paper(decimal(1, 1));
 pub const ADAPTIVE: Opt = Opt::flag(
     35,
@@ -82,11 +82,11 @@ pub const STEEPNESS: Opt = Opt::new(
     41,
     "steepness",
     Unit::Count,
-    "k, in the packet's probability p(q/q0)^k.",
+    "k, in the packet's probability p(q/q0)^k. More cuts the queue's peaks, but makes Reno flows \
+     back off together and leave the link idle.",
 )
 .range(1, 16)
-.tuned(4)
-.paper(1);
+.default(1);
 pub const QUEUE_GAIN: Opt = Opt::new(
     42,
     "queue-gain",
@@ -101,10 +101,10 @@ pub const AIM: Opt = Opt::new(
     "aim",
     Unit::Decimal,
     "The share of the target at which queue-gain holds the mean while the link stays full. Idle \
-     time on the link raises the mean towards the target.",
+     time on the link raises the mean towards max-aim.",
 )
 .range(decimal(1, 1), decimal(1, 0))
-.default(decimal(7, 1));
+.default(decimal(65, 2));
 pub const ADMITTED: Opt = Opt::flag(
     44,
     "admitted",
@@ -113,6 +113,14 @@ pub const ADMITTED: Opt = Opt::flag(
 )
 .tuned(1)
 .paper(0);
+pub const MAX_AIM: Opt = Opt::new(
+    45,
+    "max-aim",
+    Unit::Decimal,
+    "The share of the target up to which idle time on the link raises the mean queue.",
+)
+.range(decimal(1, 0), decimal(10, 0))
+.default(decimal(13, 1));
 
 pub const BASE_PROB: Stat =
     Stat::gauge(32, "base_prob", Unit::Decimal, "The probability of Eq. 3.");
@@ -141,6 +149,7 @@ pub struct Params {
     floor: Ratio,
     queue_gain: Ratio,
     aim: Ratio,
+    max_aim: Ratio,
     /// 0 in the queue-independent mode.
     steepness: u32,
     adaptive: bool,
@@ -173,10 +182,10 @@ impl Raqm {
         if params.queue_gain == Ratio::ZERO {
             return rate;
         }
-        // An idle link lowers the probability only until the mean queue is at the target.
+        // An idle link lowers the probability only until the mean queue is at `max-aim`.
         let fill = link.fill(seen.mean_queue);
         let aim = params.aim.max(link.least_fill());
-        let rate = rate.within(params.queue_gain * (aim - Ratio::ONE), Ratio::ONE);
+        let rate = rate.within(params.queue_gain * (aim - params.max_aim), Ratio::ONE);
         (rate + params.queue_gain * (fill - aim)).within(-Ratio::HALF, Ratio::ONE)
     }
 }
@@ -189,8 +198,8 @@ impl Law for Raqm {
          by an exponential of that rate's excess over the link's. Being multiplicative, it settles \
          as fast at a probability of one in a million as at one in ten. In the queue-dependent \
          mode, each packet's probability also grows with the queue that it finds.\n\n\
-         The tuned profile counts only admitted packets, pulls the mean queue to the target or \
-         below it while the link stays full, and makes the probability rise steeply with the queue.",
+         The tuned profile counts only admitted packets, and pulls the mean queue below the target \
+         while the link stays full. On a link that goes idle it allows a longer queue.",
         &[
             MODE,
             TUPDATE,
@@ -205,6 +214,7 @@ impl Law for Raqm {
             QUEUE_GAIN,
             AIM,
             ADMITTED,
+            MAX_AIM,
             QREF.paper(50),
         ],
         &[BASE_PROB, LOAD],
@@ -229,6 +239,7 @@ impl Law for Raqm {
             floor: settings.ratio(&MIN_PROB),
             queue_gain: settings.ratio(&QUEUE_GAIN),
             aim: settings.ratio(&AIM),
+            max_aim: settings.ratio(&MAX_AIM),
             steepness: if settings.flag(&MODE) {
                 0
             } else {

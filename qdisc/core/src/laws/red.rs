@@ -49,8 +49,7 @@ pub const PHI: Opt = Opt::new(
     "The curve's exponent. F at 1 is plain RED.",
 )
 .range(decimal(1, 2), decimal(100, 0))
-.tuned(decimal(2, 0))
-.paper(decimal(1, 0));
+.default(decimal(1, 0));
 pub const WEIGHT: Opt = Opt::new(
     37,
     "weight",
@@ -106,7 +105,7 @@ pub const GAIN: Opt = Opt::new(
      of increase and decrease, and may fall far below 0.01.",
 )
 .range(0, decimal(10, 0))
-.tuned(decimal(2, 1))
+.tuned(decimal(1, 1))
 .paper(0);
 
 pub const AVG_QUEUE: Stat = Stat::gauge(
@@ -282,9 +281,7 @@ impl Red {
         }
         let place = |queue| (link.fill(queue) - self.min) * params.per_span;
         if params.gain > Ratio::ZERO {
-            // An arrival finds a packet fewer than it leaves, and the delay lies between the two.
-            let mean = seen.mean_queue + const { Packets::of(1, 2) };
-            let error = (place(mean) - Ratio::HALF).within(-Ratio::ONE, Ratio::whole(3));
+            let error = (place(seen.mean_queue) - Ratio::HALF).within(-Ratio::ONE, Ratio::whole(3));
             self.maxp = (self.maxp * (params.gain * error).exp()).within(LEAST_MAXP, Ratio::ONE);
         } else if place(self.average) > const { Ratio::of(6, 10) } && self.maxp <= Ratio::HALF {
             self.maxp += params.increase.min(self.maxp * const { Ratio::of(1, 4) });

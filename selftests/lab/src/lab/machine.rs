@@ -58,8 +58,14 @@ impl Machine {
         // Labs that run side by side should not all begin at the first core.
         let turn = (process::id() as usize + index) % cores.clone().count();
         let mut chosen = CpuSet::new();
-        cores.skip(turn).take(1).try_for_each(|core| chosen.set(core))?;
-        Ok(sched_setaffinity(Pid::from_raw(guest.id() as i32), &chosen)?)
+        cores
+            .skip(turn)
+            .take(1)
+            .try_for_each(|core| chosen.set(core))?;
+        Ok(sched_setaffinity(
+            Pid::from_raw(guest.id() as i32),
+            &chosen,
+        )?)
     }
 
     pub fn kernel_release(self, checkout: &Checkout) -> Result<String> {

@@ -14,11 +14,11 @@ fn cases() -> Vec<(String, &'static str, String)> {
     let names =
         (1..=3).flat_map(|case| [40, 400].map(|flows| format!("case {case}, {flows} flows")));
     let mut cases = Vec::from_iter(names.map(|name| (name.clone(), "raqm-cases", name)));
-    cases.push(("case 4".into(), "raqm-hybrid", String::new()));
+    cases.push(("case 4".into(), "raqm-hybrid", "case 4".into()));
     cases
 }
 
-/// Figure 7 at the targets at which all three ran: whether ours has the least `cost` at each.
+/// Figure 7 at its least, middle and greatest target: whether ours has the least `cost` at each.
 fn sweep(trial: &Trial, cost: fn(&RunResult) -> f64) -> Option<Finding> {
     let mut findings = Vec::new();
     for target in [20, 50, 90] {

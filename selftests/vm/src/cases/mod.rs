@@ -12,7 +12,7 @@
 //! ```
 //!
 //! A case is a function that returns `Result<()>`, and is named after it. What it prints is shown
-//! if it fails. It fails too if the kernel warns, and is skipped if it returns [`prelude::Skip`].
+//! if it fails. It fails too if the kernel warns.
 
 mod encapsulation;
 mod faults;
@@ -42,7 +42,7 @@ mod prelude {
     pub use crate::bench::subject::{cross, kinds, kinds_and_flows, kinds_with, Subject, With};
     pub use crate::bench::{expect, expect_close, refusal, repeat, Bench, Frame, BULK};
     pub use crate::harness::Machine::{Debug, Stock};
-    pub use crate::harness::{guest::random, File, Skip};
+    pub use crate::harness::{guest::random, File};
     pub use anyhow::{bail, ensure, Context, Result};
     pub use aqm_core::shared;
 }

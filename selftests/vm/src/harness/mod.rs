@@ -8,5 +8,5 @@ mod kernel;
 mod outcome;
 mod suite;
 
-pub use outcome::{Event, Outcome, Skip};
+pub use outcome::{Event, Outcome};
 pub use suite::{Case, File, Machine, Scope, Suite};

@@ -3,7 +3,6 @@
 //! What a guest tells the host: one line of JSON for each event, among the cases' own output.
 
 use serde::{Deserialize, Serialize};
-use std::fmt;
 
 /// How a case ended.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -13,24 +12,11 @@ pub enum Outcome {
     Skipped(String),
 }
 
-/// The error by which a case says that it cannot run here, and why.
-#[derive(Debug)]
-pub struct Skip(pub String);
-
-impl fmt::Display for Skip {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Skip {}
-
 impl From<anyhow::Result<()>> for Outcome {
     fn from(result: anyhow::Result<()>) -> Self {
-        match result.map_err(|error| error.downcast()) {
+        match result {
             Ok(()) => Self::Passed,
-            Err(Ok(Skip(reason))) => Self::Skipped(reason),
-            Err(Err(error)) => Self::Failed(format!("{error:#}")),
+            Err(error) => Self::Failed(format!("{error:#}")),
         }
     }
 }

@@ -121,7 +121,8 @@ fn add_margins(report: &mut Report, subject: &Subject, law: &Raqm, period: f64) 
         / subject.link.packet;
     let load = subject.link.capacity / expected;
     let aim = subject.decimal(&options::AIM).max(least_fill);
-    let fill = (aim - law.alpha.at(load) * (load - 1.0) / pull).min(1.0);
+    let fill =
+        (aim - law.alpha.at(load) * (load - 1.0) / pull).min(subject.decimal(&options::MAX_AIM));
     let queue = (fill * target).max(target.min(1.0));
     let steepness = if settings.flag(&options::MODE) {
         0
