@@ -173,15 +173,14 @@ impl Link {
         }
     }
 
-    /// One of `flows` equal shares of this link. Its target may be as low as one full packet, since
-    /// the other flows keep the link busy.
+    /// One of `flows` equal shares of this link.
     pub(crate) fn share(mut self, flows: Ratio) -> Self {
         let part = Ratio::ONE / flows.max(Ratio::ONE);
         self.capacity = Rate(part.times(self.capacity.0).max(1));
         self.bdp *= part;
         self.trickles = self.capacity.time_for(self.avpkt.into()) > TRICKLE;
-        let least = self.full_packet().min(self.target);
-        let mut share = self.aiming_at((self.target * part).max(least));
+        let mut share =
+            self.aiming_at((self.target * part).max(self.least_target().min(self.target)));
         share.raise_ceiling(self.ceiling * part);
         share
     }

@@ -6,8 +6,8 @@ use anyhow::Result;
 use plotters::prelude::*;
 use std::ops::Range;
 
-/// Okabe and Ito's colours, which most colour-blind readers can tell apart, and three more.
-const COLOURS: [RGBColor; 10] = [
+/// Okabe and Ito's colours, which most colour-blind readers can tell apart, and seven more.
+const COLOURS: [RGBColor; 14] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),
@@ -18,6 +18,10 @@ const COLOURS: [RGBColor; 10] = [
     RGBColor(136, 34, 85),
     RGBColor(153, 153, 51),
     RGBColor(140, 140, 140),
+    RGBColor(51, 34, 136),
+    RGBColor(102, 61, 20),
+    RGBColor(120, 200, 80),
+    RGBColor(228, 26, 28),
 ];
 const FONT: &str = "sans-serif";
 const PLOT: (u32, u32) = (560, 300);
