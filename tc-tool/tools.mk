@@ -11,7 +11,6 @@ tools: ## Build aqmctl, the tc plugin, man pages and completions into build/tool
 generated: ## Rewrite docs/options.md, and add what is new to the frozen interface
 	$(ENTER) env AQM_REGENERATE=1 cargo test --quiet -p aqm-tc -p aqmctl --test interface --test generated
 
-fuzz: ## Fuzz the word parser, the reply decoder and the configuration reader (needs rustup)
-	rustup toolchain list | grep -q '^nightly' || rustup toolchain install --profile minimal nightly
-	command -v cargo-fuzz >/dev/null || cargo +nightly install --locked cargo-fuzz
+fuzz: ## Fuzz the word parser, the reply decoder and the configuration reader (needs cargo)
+	command -v cargo-fuzz >/dev/null || cargo install --locked cargo-fuzz
 	tc-tool/fuzz/run $(FUZZ_SECONDS)
