@@ -52,11 +52,14 @@ fn files(directory: &Path, extension: &str) -> Result<Vec<PathBuf>> {
 fn judge(evidence: &Evidence, directory: &Path) -> Result<()> {
     let (claims, predictions) = (claims::table(evidence), predictions::compare(evidence)?);
     let responses = predictions::responses(evidence)?;
+    let [goodput, loss] = claims::figure_7(evidence);
     let mut report = Report::new("The papers on Linux TCP");
     report
         .heading("Claims")
         .text(claims::KEY)
         .table(&claims)
+        .chart(goodput)
+        .chart(loss)
         .heading("Predictions")
         .text(predictions::KEY)
         .chart(predictions.queues)

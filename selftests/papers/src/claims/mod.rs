@@ -8,6 +8,8 @@ mod raqm;
 mod redtail;
 mod rqaqm;
 
+pub use raqm::figure_7;
+
 use crate::evidence::Evidence;
 use aqm_lab::{LinkSummary, RunResult, Table};
 

@@ -2,8 +2,10 @@
 
 //! The thesis on RED, sections 3.4 and 4.2.
 
-use super::{claim, least, Claim, Finding, Trial};
+use super::{claim, least, Claim, Contender, Finding, Trial};
 use crate::evidence::Response;
+
+const ADAPTIVE: &str = "adaptive F";
 
 fn overshoot(trial: &Trial, flows: u32) -> Option<f64> {
     Some(Response::of(trial.run("nlred-response", &format!("flows={flows}"), "red")?)?.overshoot)
@@ -11,6 +13,10 @@ fn overshoot(trial: &Trial, flows: u32) -> Option<f64> {
 
 /// A curve's mean queue with 5, 10 and 20 flows.
 fn queues(trial: &Trial, curve: &str) -> Option<[f64; 3]> {
+    // The tuned law adapts, so it stands in for no fixed curve.
+    if trial.contender == Contender::Tuned && curve != ADAPTIVE {
+        return None;
+    }
     let queue = |flows| {
         Some(
             trial
@@ -82,7 +88,7 @@ pub(super) fn claims() -> Vec<Claim> {
         claim(
             "Adaptive RED's queue hardly depends on them (5, 10, 20; all within 70 to 80)",
             |trial| {
-                let queues = queues(trial, "adaptive F")?;
+                let queues = queues(trial, ADAPTIVE)?;
                 let holds = queues.iter().all(|queue| (70.0..=80.0).contains(queue));
                 Some(Finding {
                     measured: listed(queues),

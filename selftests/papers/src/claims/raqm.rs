@@ -3,10 +3,11 @@
 //! RAQM, section 3.
 
 use super::{claim, held, least, Claim, Finding, Trial};
-use crate::evidence::seconds_over;
-use aqm_lab::RunResult;
+use crate::evidence::{seconds_over, Evidence};
+use aqm_lab::{Chart, RunResult};
 
 const TARGET: f64 = 50.0;
+const SWEEP: &str = "raqm-sweep";
 const RIVALS: [&str; 2] = ["pi", "rem"];
 
 /// Each experiment's title, scenario and variant.
@@ -18,29 +19,78 @@ fn cases() -> Vec<(String, &'static str, String)> {
     cases
 }
 
-/// Figure 7 at its least, middle and greatest target: whether ours has the least `cost` at each.
-fn sweep(trial: &Trial, cost: fn(&RunResult) -> f64) -> Option<Finding> {
-    let mut findings = Vec::new();
-    for target in [20, 50, 90] {
-        let variant = format!("qref {target}");
-        let rival = |name| Some((name, cost(trial.rival("raqm-sweep", &variant, name)?)));
-        let ours = cost(trial.run("raqm-sweep", &variant, "raqm")?);
-        let finding = least(ours, &[rival(RIVALS[0])?, rival(RIVALS[1])?], 1);
-        findings.push((format!("at {target}: {}", finding.measured), finding.holds));
+/// One run of Figure 7, as a whole.
+#[derive(Clone, Copy)]
+struct Point {
+    queue: f64,
+    /// Payload over what the link could carry of it.
+    goodput: f64,
+    loss: f64,
+}
+
+impl Point {
+    fn of(result: &RunResult) -> Option<Self> {
+        // Ethernet, IP, TCP and its timestamps.
+        const HEADERS: f64 = 66.0;
+        let (setup, window) = (&result.run.setup, result.window("whole run")?);
+        let payload = setup.links.first()?.rate.0 * (1.0 - HEADERS / f64::from(setup.packet_size));
+        Some(Self {
+            queue: window.link().packets.mean,
+            goodput: window.goodput_bps() / payload,
+            loss: window.link().loss,
+        })
+    }
+}
+
+/// A qdisc's points, where `run` finds its run of a variant.
+fn curve<'a>(run: impl Fn(&str) -> Option<&'a RunResult>) -> Vec<Point> {
+    let targets = (20..=90).step_by(10);
+    Vec::from_iter(targets.filter_map(|target| Point::of(run(&format!("qref {target}"))?)))
+}
+
+/// Whether our `figure` `beats` each rival's, where the two mean queues come nearest.
+fn sweep(
+    trial: &Trial,
+    figure: fn(Point) -> f64,
+    beats: fn(&f64, &f64) -> bool,
+) -> Option<Finding> {
+    let ours = curve(|variant| trial.run(SWEEP, variant, "raqm"));
+    let shown = |point: Point| format!("{:.1} at {:.0}", 100.0 * figure(point), point.queue);
+    let gap = |(a, b): &(Point, Point)| (a.queue - b.queue).abs();
+    let (mut texts, mut holds) = (Vec::new(), true);
+    for name in RIVALS {
+        let theirs = curve(|variant| trial.rival(SWEEP, variant, name));
+        let pairs = ours
+            .iter()
+            .flat_map(|&a| theirs.iter().map(move |&b| (a, b)));
+        let (own, rival) = pairs.min_by(|x, y| gap(x).total_cmp(&gap(y)))?;
+        texts.push(format!("{}, {name} {}", shown(own), shown(rival)));
+        holds &= beats(&figure(own), &figure(rival));
     }
     Some(Finding {
-        holds: findings.iter().all(|finding| finding.1),
-        measured: Vec::from_iter(findings.into_iter().map(|finding| finding.0)).join(". "),
+        measured: texts.join("; "),
+        holds,
     })
 }
 
-/// Payload over what the link could carry of it.
-fn goodput(result: &RunResult) -> f64 {
-    // Ethernet, IP, TCP and its timestamps.
-    const HEADERS: f64 = 66.0;
-    let setup = &result.run.setup;
-    let rate = setup.links.first().map_or(f64::NAN, |link| link.rate.0);
-    result.steady().goodput_bps() / (rate * (1.0 - HEADERS / f64::from(setup.packet_size)))
+/// Goodput and loss against the mean queue.
+pub fn figure_7(evidence: &Evidence) -> [Chart; 2] {
+    let [mut goodput, mut loss] = ["goodput", "loss"].map(|name| {
+        Chart::new(
+            &format!("RAQM's Figure 7: {name}"),
+            "mean queue, packets",
+            name,
+        )
+    });
+    for name in ["raqm", "tuned"].into_iter().chain(RIVALS) {
+        let points = curve(|variant| evidence.run(SWEEP, variant, name));
+        goodput.points(
+            name,
+            points.iter().map(|point| (point.queue, point.goodput)),
+        );
+        loss.points(name, points.iter().map(|point| (point.queue, point.loss)));
+    }
+    [goodput, loss]
 }
 
 pub(super) fn claims() -> Vec<Claim> {
@@ -71,16 +121,16 @@ pub(super) fn claims() -> Vec<Claim> {
         claims.push(claim(
             format!("Figure 7: the mean queue follows a target of {target}"),
             move |trial| {
-                let run = trial.run("raqm-sweep", &format!("qref {target}"), "raqm")?;
+                let run = trial.run(SWEEP, &format!("qref {target}"), "raqm")?;
                 Some(held([run.steady().link()], target.into()))
             },
         ));
     }
     claims.extend([
         claim(
-            "Figure 7: goodput is about 0.96 even at a target of 20",
+            "Figure 7: goodput is about 0.96 (at least 0.94) even at a target of 20",
             |trial| {
-                let share = goodput(trial.run("raqm-sweep", "qref 20", "raqm")?);
+                let share = Point::of(trial.run(SWEEP, "qref 20", "raqm")?)?.goodput;
                 Some(Finding {
                     measured: format!("{share:.3}"),
                     holds: share >= 0.94,
@@ -88,12 +138,13 @@ pub(super) fn claims() -> Vec<Claim> {
             },
         ),
         claim(
-            "Figure 7: goodput is higher than PI's and REM's (% of the link wasted)",
-            |trial| sweep(trial, |result| 100.0 * (1.0 - goodput(result))),
+            "Figure 7: goodput is higher than PI's and REM's (%, at the nearest mean queues)",
+            |trial| sweep(trial, |point| point.goodput, f64::gt),
         ),
-        claim("Figure 7: loss is lower than PI's and REM's (%)", |trial| {
-            sweep(trial, |result| 100.0 * result.steady().link().loss)
-        }),
+        claim(
+            "Figure 7: loss is lower than PI's and REM's (the same way)",
+            |trial| sweep(trial, |point| point.loss, f64::lt),
+        ),
     ]);
     claims
 }

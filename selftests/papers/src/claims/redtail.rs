@@ -28,13 +28,13 @@ fn table_i(
         move |trial| {
             let before = figure(
                 trial
-                    .rival("redtail-web", "", "fixed")?
+                    .rival("redtail-web", "web", "fixed")?
                     .steady()
                     .group(group)?,
             );
             let after = figure(
                 trial
-                    .run("redtail-web", "", "dynamic")?
+                    .run("redtail-web", "web", "dynamic")?
                     .steady()
                     .group(group)?,
             );
@@ -53,8 +53,8 @@ pub(super) fn claims() -> Vec<Claim> {
             |trial| {
                 let median =
                     |run: &aqm_lab::RunResult| Some(run.steady().group("web")?.completion_ms.p50);
-                let rival = |name| Some((name, median(trial.rival("redtail-web", "", name)?)?));
-                let ours = median(trial.run("redtail-web", "", "fixed")?)?;
+                let rival = |name| Some((name, median(trial.rival("redtail-web", "web", name)?)?));
+                let ours = median(trial.run("redtail-web", "web", "fixed")?)?;
                 Some(least(ours, &[rival("drop-tail")?, rival("ared")?], 0))
             },
         ),
