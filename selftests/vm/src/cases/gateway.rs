@@ -130,7 +130,8 @@ fn both_directions_are_shaped(subject: &Subject) -> Result<()> {
     )])?;
     for (port, flags, rate) in [("5301", "", 4e6), ("5302", "--reverse", 10e6)] {
         let _server = Daemon::start(&provider, "iperf3", &["--server", "--port", port])?;
-        let client = format!("iperf3 -c 10.9.0.2 -p {port} -C cubic -l 16k -O 1 -t 4 -J {flags}");
+        // The start counts too. What waited behind its losses would swell any later part.
+        let client = format!("iperf3 -c 10.9.0.2 -p {port} -C cubic -l 16k -t 5 -J {flags}");
         let goodput = eventually(|| {
             let report: Value = serde_json::from_str(&gateway.run(&client)?)?;
             let goodput = report["end"]["sum_received"]["bits_per_second"].as_f64();

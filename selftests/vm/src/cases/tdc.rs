@@ -14,7 +14,7 @@ inventory::submit!(File(|suite| {
     suite.each(Debug, own_cases, kinds()).cost(60).sample(1);
     suite
         .each(Debug, upstream_cases, kinds())
-        .cost(150)
+        .cost(400)
         .sample(0);
 }));
 
