@@ -8,7 +8,7 @@ use crate::shared::{AVPKT, CAPACITY, CEILING, QREF, RTT, TARGET};
 use crate::units::{Nanos, Rate};
 
 /// The least ceiling, in MTUs: a new TCP flow's first ten packets must fit.
-const LEAST_CEILING: u32 = 11;
+pub const LEAST_CEILING: u32 = 11;
 
 const TRICKLE: Nanos = Nanos::millis(50);
 

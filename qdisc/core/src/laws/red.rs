@@ -133,7 +133,7 @@ pub const MAX_TH: Stat = Stat::gauge(
 const PAPER_LEAST_MIN: Packets = Packets::whole(15);
 
 /// The least `maxp` under `gain`: that of one flow on a very fast link.
-const LEAST_MAXP: Ratio = Ratio::of(1, 10_000_000);
+pub const LEAST_MAXP: Ratio = Ratio::of(1, 10_000_000);
 
 /// The thresholds in packets, if either is set.
 fn thresholds(settings: &Settings) -> Option<(Packets, Packets)> {

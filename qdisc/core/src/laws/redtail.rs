@@ -153,7 +153,7 @@ pub(crate) const CLASS_STATS: [[Stat; 4]; 2] = [
 const BULK_TARGETS: u32 = 4;
 
 /// The least `min` in `paper`.
-const PAPER_LEAST_MIN: Packets = Packets::whole(5);
+pub const PAPER_LEAST_MIN: Packets = Packets::whole(5);
 
 fn check(settings: &Settings) -> Result<(), &'static str> {
     if settings.count(&LOW_PROB) > settings.count(&HIGH_PROB) {

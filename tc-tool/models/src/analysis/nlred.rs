@@ -12,6 +12,7 @@ use crate::link::Link;
 use crate::nlred::{Curve, Red};
 use crate::report::{figure, Plot, Report, Section};
 use crate::solve::grid;
+use crate::trajectory::ratio;
 use crate::transient::{Case, Transient};
 
 /// RED's parameters as the law `L` resolves them, thresholds that follow the target included.
@@ -45,7 +46,7 @@ pub(super) fn parameters<L: Law>(subject: &Subject) -> Red {
 /// The range within which Adaptive RED moves `maxp`.
 fn maxp_range(subject: &Subject) -> (f64, f64) {
     if subject.settings.flag(&options::GAIN) {
-        (1e-7, 1.0)
+        (ratio(options::LEAST_MAXP), 1.0)
     } else {
         (0.01, 0.5)
     }

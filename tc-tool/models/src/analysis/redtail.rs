@@ -11,11 +11,10 @@ use crate::nlred::Red;
 use crate::redtail::Lindley;
 use crate::report::{figure, Plot, Report, Section};
 use crate::solve::grid;
+use crate::trajectory::packets;
 
 /// Reno's mean window is √(this/loss), the law on which the paper builds.
 const RENO: f64 = 1.5;
-/// In `paper`, `min` may fall to this many packets.
-const PAPER_LEAST_MIN: f64 = 5.0;
 
 /// The queue that Adaptive RED holds once the thresholds have stopped: midway between them.
 fn resting_queue(subject: &Subject, red: &Red) -> f64 {
@@ -31,7 +30,7 @@ fn resting_queue(subject: &Subject, red: &Red) -> f64 {
         delay => subject.limit().min(delay * link.capacity),
     };
     let least_min = if subject.settings.is_paper() {
-        red.min.min(PAPER_LEAST_MIN)
+        red.min.min(packets(options::PAPER_LEAST_MIN))
     } else {
         red.min
     };

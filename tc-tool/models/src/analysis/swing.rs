@@ -3,15 +3,13 @@
 //! How far the queue swings in the non-linear fluid model.
 
 use aqm_core::law::Law;
+use aqm_core::link::LEAST_CEILING;
 use aqm_core::shared::CEILING;
 
 use super::Subject;
 use crate::nlred::counted_loss;
 use crate::report::{figure, Plot, Report, Section};
 use crate::trajectory::{self, Point};
-
-/// The option `ceiling` always leaves room for this many packets.
-const LEAST_CEILING: f64 = 11.0;
 
 /// Adds the long run. If the verdict came from `margins`, a queue that comes to rest overrules it:
 /// their model knows only marks, and a drop also relieves the queue at once.
@@ -29,7 +27,7 @@ pub(super) fn add<L: Law>(report: &mut Report, subject: &Subject, margins: bool)
         0 => subject.limit(),
         targets => subject
             .limit()
-            .min(LEAST_CEILING.max(targets as f64 * target)),
+            .min((targets as f64 * target).max(LEAST_CEILING.into())),
     };
     let path = trajectory::run::<L>(subject.settings, &law_link, &subject.link, buffer, loss_at);
     let (_, steady) = path.split_at(path.len() * 3 / 4);
