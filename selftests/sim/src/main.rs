@@ -37,7 +37,7 @@ fn main() {
                 rate: gigabits * 1e9,
                 change: None,
                 groups: vec![group],
-                window: (6.0, 9.0),
+                window: (15.0, 18.0),
             };
             let mut world = World::new(1);
             let outcome = link.run(qdisc::new(settings, &mut world).as_mut(), &mut world);
