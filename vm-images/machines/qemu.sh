@@ -41,14 +41,16 @@ boot() {
 	cmdline+=' mitigations=off' # they guard nothing under emulation, and slow it badly
 	# Without RDRAND the kernel's generator stays unseeded, and each random number costs 10,000 instructions.
 	local emulated=qemu64,+rdrand machine
+	# The debug kernel has no ACPI, and the firmware's MP table lists one CPU for each socket.
+	local smp=${cpus:-2},sockets=${cpus:-2}
 	if [[ $virtual_time ]]; then
 		# The clock leaps while the guest waits for the host's disk, which would look like a hung task.
 		machine=(-accel tcg -cpu "$emulated" -smp 1 -icount 'shift=0,sleep=off' -rtc clock=vm)
 		cmdline+=' sysctl.kernel.hung_task_timeout_secs=0'
 	elif "$here/kvm-works"; then
-		machine=(-accel kvm -cpu host -smp "${cpus:-2}")
+		machine=(-accel kvm -cpu host -smp "$smp")
 	else
-		machine=(-accel 'tcg,thread=multi' -cpu "$emulated" -smp "${cpus:-2}")
+		machine=(-accel 'tcg,thread=multi' -cpu "$emulated" -smp "$smp")
 	fi
 	if (($1)); then
 		devices+=(-serial "file:$work/out" -serial "file:$work/err")
