@@ -5,9 +5,9 @@
 //! The module may be older or newer than this library. So an unknown attribute is passed over, and
 //! a missing one is left out of the text and is `null` in JSON.
 
+use crate::notation::{chosen, show_value};
 use crate::number::shifted;
 use crate::usage::{json_key, spell};
-use crate::value::{chosen, show_value};
 use aqm_core::attribute;
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::kind::Kind;

@@ -10,12 +10,18 @@
 
 mod cake;
 mod dump;
+mod error;
+mod notation;
 mod number;
 mod request;
+mod units;
 mod usage;
 mod value;
 
 pub use dump::{Json, Options, Statistics};
-pub use request::{nearest, words, Error, Request};
-pub use usage::{defaults, json_key, link_types, range, syntax, usage};
-pub use value::{read_value, show_value};
+pub use error::Error;
+pub use notation::{range, show_value, syntax};
+pub use request::{nearest, words, Request};
+pub use units::{parse_bits_per_second, parse_seconds};
+pub use usage::{defaults, json_key, link_types, usage};
+pub use value::read_value;

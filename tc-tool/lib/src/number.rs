@@ -3,7 +3,7 @@
 //! Numbers as they are typed, held exactly: a float would make 0.29 s into 289999 µs.
 
 /// Further digits are dropped. With these, no unit's scale overflows a `u128`.
-const MOST_DIGITS: u128 = 10u128.pow(24);
+const MAX_DIGITS: u128 = 10u128.pow(24);
 
 /// `digits × 10^exponent`.
 #[derive(Clone, Copy)]
@@ -18,7 +18,7 @@ impl Number {
         let text = text.strip_prefix('+').unwrap_or(text);
         if let Some(hex) = text.strip_prefix("0x") {
             let (digits, rest) = leading(hex, 16);
-            let digits = u128::from_str_radix(digits, 16).ok()?.min(MOST_DIGITS);
+            let digits = u128::from_str_radix(digits, 16).ok()?.min(MAX_DIGITS);
             let exponent = 0;
             return Some((Self { digits, exponent }, rest));
         }
@@ -35,7 +35,7 @@ impl Number {
             exponent: exponent.saturating_sub(fraction.len().try_into().ok()?),
         };
         for digit in whole.bytes().chain(fraction.bytes()) {
-            if number.digits < MOST_DIGITS / 10 {
+            if number.digits < MAX_DIGITS / 10 {
                 number.digits = number.digits * 10 + u128::from(digit - b'0');
             } else {
                 number.exponent = number.exponent.saturating_add(1);
@@ -57,6 +57,14 @@ impl Number {
         } else {
             scaled.saturating_mul(power)
         }
+    }
+
+    /// The float nearest to `self × scale × 10^exponent`. Going through text rounds only once, so
+    /// `290ms` and `0.29` are the same float.
+    pub(crate) fn to_f64(self, scale: u64, exponent: i32) -> Option<f64> {
+        let digits = self.digits.checked_mul(scale.into())?;
+        let exponent = self.exponent.saturating_add(exponent);
+        format!("{digits}e{exponent}").parse().ok()
     }
 }
 

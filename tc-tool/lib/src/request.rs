@@ -3,6 +3,7 @@
 //! The grammar: from the words after a kind's name to the attributes of `TCA_OPTIONS`.
 
 use crate::cake::{self, LinkType};
+use crate::error::Error;
 use crate::usage::link_types;
 use crate::value::{read_value, refusal};
 use aqm_core::attribute;
@@ -11,19 +12,6 @@ use aqm_core::option::{Opt, Unit};
 use aqm_core::settings::Settings;
 use aqm_core::shared::{ATM, MPU, OVERHEAD, RAW};
 use std::collections::BTreeMap;
-use std::fmt;
-
-/// Why words were refused: whole sentences that name the word and say what is allowed.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error(pub(crate) String);
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Error {}
 
 /// The options that some words name. Their order does not matter, except that the last value of a
 /// repeated option counts.

@@ -3,48 +3,15 @@
 //! Descriptions of options, for `help`, the man pages and errors.
 
 use crate::cake;
-use crate::value::show_value;
+use crate::notation::{show_value, syntax};
 use aqm_core::kind::Kind;
-use aqm_core::option::{Opt, Unit};
+use aqm_core::option::Opt;
 
 const COLUMNS: usize = 100;
 
 /// An option's key under `options` in JSON.
 pub fn json_key(opt: &Opt) -> String {
     opt.word.replace('-', "_")
-}
-
-/// The ways to give an option, such as `bandwidth RATE | unlimited`.
-pub fn syntax(opt: &Opt) -> String {
-    let followed_by = |value: &str| {
-        let words = [Some(opt.word), opt.synonym].into_iter().flatten();
-        words.map(|word| format!("{word} {value}")).collect()
-    };
-    let mut forms: Vec<String> = match opt.unit {
-        Unit::Flag { on, off } => [on].into_iter().chain(off).map(Into::into).collect(),
-        Unit::Words(words) => words.iter().map(|&word| word.into()).collect(),
-        Unit::Choice(words) => followed_by(&words.join("|")),
-        Unit::Rate => followed_by("RATE"),
-        Unit::Time => followed_by("TIME"),
-        Unit::Size => followed_by("BYTES"),
-        Unit::Packets => followed_by("PACKETS"),
-        Unit::Decimal => followed_by("X"),
-        _ => followed_by("N"),
-    };
-    let bare = opt.zero_word.into_iter().chain(opt.auto_word);
-    forms.extend(bare.map(Into::into));
-    forms.join(" | ")
-}
-
-/// The values that an option takes, such as `100us to 10s`.
-pub fn range(opt: &Opt) -> String {
-    let show = |value| show_value(opt.unit, value);
-    match (opt.unit, opt.zero_word) {
-        (Unit::Words(words) | Unit::Choice(words), _) => words.join(" or "),
-        (Unit::Flag { .. }, _) => syntax(opt).replace('|', "or"),
-        (_, Some(zero)) => format!("{} to {} or {zero}", show(opt.min), show(opt.max)),
-        _ => format!("{} to {}", show(opt.min), show(opt.max)),
-    }
 }
 
 /// An option's default, such as `5ms` or `ecn (paper: noecn)`.

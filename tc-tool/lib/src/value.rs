@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One option's value, in `tc`'s spelling.
+//! Parses one option's value.
 
-use crate::number::{shifted, Number};
-use crate::request::Error;
-use crate::usage::range;
+use crate::error::Error;
+use crate::notation::{range, show_value};
+use crate::number::Number;
+use crate::units::{rate_scale, size_scale, time_scale};
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::option::{Opt, Unit};
 
@@ -37,9 +38,9 @@ pub fn read_value(opt: &Opt, text: &str, device: Option<&str>) -> Result<Option<
         _ => u64::try_from(stored).ok(),
     };
     // A rate that truncates to 0 must not turn the shaper off.
-    let vanished = opt.zero_word.is_some() && stored == 0 && !number.is_zero();
+    let underflowed = opt.zero_word.is_some() && stored == 0 && !number.is_zero();
     match value {
-        Some(value) if opt.allows(value) && !vanished => Ok(Some(value)),
+        Some(value) if opt.allows(value) && !underflowed => Ok(Some(value)),
         _ => Err(refuse("is out of range")),
     }
 }
@@ -80,51 +81,23 @@ fn stored(unit: Unit, number: Number, suffix: &str, device: Option<&str>) -> Res
     match (unit, suffix) {
         (Unit::Rate, "%") if number.times(1_000_000) > 100_000_000 => Err("is over 100%".into()),
         (Unit::Rate, "%") => Ok(number.times(u64::from(megabits(device)?) * 10_000) / 8),
-        (Unit::Rate, _) => bits_a_second(suffix)
+        (Unit::Rate, _) => rate_scale(suffix)
             .map(|scale| number.times(scale) / 8)
             .ok_or_else(|| wrong("a rate (bit, kbit, mbit, gbit, or bps for bytes)")),
-        (Unit::Time, "s" | "sec" | "secs") => Ok(number.times(1_000_000)),
-        (Unit::Time, "ms" | "msec" | "msecs") => Ok(number.times(1000)),
-        (Unit::Time, "" | "us" | "usec" | "usecs") => Ok(number.times(1)),
-        (Unit::Time, _) => Err(wrong("a time (us, ms or s)")),
-        (Unit::Size, _) => bytes(suffix)
+        (Unit::Time, _) => time_scale(suffix)
+            .map(|scale| number.times(scale))
+            .ok_or_else(|| wrong("a time (us, ms or s)")),
+        (Unit::Size, _) => size_scale(suffix)
             .map(|scale| number.times(scale))
             .ok_or_else(|| wrong("a size (b, kb, mb or gb)")),
         (Unit::Decimal, "") => Ok(number.times(DECIMAL_ONE)),
         (Unit::Decimal, _) => Err(wrong("a plain number")),
         (Unit::Packets, "p") | (_, "") => whole(),
-        (Unit::Packets, _) if bytes(suffix).is_some() => {
+        (Unit::Packets, _) if size_scale(suffix).is_some() => {
             Err("is a size, but unlike in tc-red this counts packets, not bytes".into())
         }
         _ => Err(wrong("a whole number")),
     }
-}
-
-fn bits_a_second(suffix: &str) -> Option<u64> {
-    let (prefix, bits) = match suffix.strip_suffix("bps") {
-        Some(prefix) => (prefix, 8),
-        None if suffix.is_empty() => ("", 1),
-        None => (suffix.strip_suffix("bit")?, 1),
-    };
-    let (letter, base) = match prefix.strip_suffix('i') {
-        Some(letter) if !letter.is_empty() => (letter, 1024u64),
-        _ => (prefix, 1000),
-    };
-    let power = ["", "k", "m", "g", "t"].iter().position(|l| *l == letter)?;
-    Some(bits * base.pow(power as u32))
-}
-
-fn bytes(suffix: &str) -> Option<u64> {
-    Some(match suffix {
-        "" | "b" => 1,
-        "k" | "kb" => 1 << 10,
-        "m" | "mb" => 1 << 20,
-        "g" | "gb" => 1 << 30,
-        "kbit" => 1 << 7,
-        "mbit" => 1 << 17,
-        "gbit" => 1 << 27,
-        _ => return None,
-    })
 }
 
 /// The device's speed in Mbit/s.
@@ -135,42 +108,4 @@ fn megabits(device: Option<&str>) -> Result<u32, String> {
     speed
         .filter(|&speed| speed > 0)
         .ok_or_else(|| format!("is a share of the speed of {device:?}, which reports none"))
-}
-
-/// A stored value as it is typed, unrounded.
-pub fn show_value(unit: Unit, value: u64) -> String {
-    let largest = |mut amount: u128, base: u128, names: &[&str]| {
-        let mut name = names[0];
-        for larger in &names[1..] {
-            if amount == 0 || amount % base != 0 {
-                break;
-            }
-            (amount, name) = (amount / base, larger);
-        }
-        format!("{amount}{name}")
-    };
-    match unit {
-        Unit::Rate => {
-            let names = ["bit", "Kbit", "Mbit", "Gbit", "Tbit"];
-            largest(u128::from(value) * 8, 1000, &names)
-        }
-        Unit::Size => largest(value.into(), 1024, &["b", "Kb", "Mb", "Gb"]),
-        Unit::Time if value >= 1_000_000 => shifted(value, 6) + "s",
-        Unit::Time if value >= 1000 => shifted(value, 3) + "ms",
-        Unit::Time => format!("{value}us"),
-        Unit::Packets => format!("{value}p"),
-        Unit::Signed => (value as i64).to_string(),
-        Unit::Decimal => shifted(value, 12),
-        Unit::Flag { on, .. } if value != 0 => on.to_owned(),
-        Unit::Flag { off, .. } => off.unwrap_or("").to_owned(),
-        _ => chosen(unit, value).map_or_else(|| value.to_string(), str::to_owned),
-    }
-}
-
-/// The word that a value stands for. A newer module may know more of them.
-pub(crate) fn chosen(unit: Unit, value: u64) -> Option<&'static str> {
-    let (Unit::Words(words) | Unit::Choice(words)) = unit else {
-        return None;
-    };
-    words.get(usize::try_from(value).ok()?).copied()
 }
