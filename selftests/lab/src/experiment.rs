@@ -3,10 +3,10 @@
 //! One run, in the guest: builds the network, drives the traffic and samples the queues.
 
 use crate::monitor::Monitor;
-use crate::network::Batch;
 use crate::traffic::{Group, Plan, Reactor, Token};
 use crate::{jain, Kind, Network, Run, RunResult, Window, WindowSummary};
 use anyhow::{Context, Result};
+use aqm_bench::Batch;
 use fastrand::Rng;
 use nix::sys::mman::{mlockall, MlockAllFlags};
 use nix::sys::resource::{setrlimit, Resource};

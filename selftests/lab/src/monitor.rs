@@ -2,13 +2,14 @@
 
 //! Samples a bottleneck's qdisc, and summarises the samples.
 
-use crate::netlink::{attributes, field, Counters, Netlink};
-use crate::network::HANDLE;
 use crate::statistics::{percentiles, share};
 use crate::{Distribution, Link, LinkSeries, LinkSummary, Namespace, Network};
 use anyhow::Result;
+use aqm_bench::TcSocket;
 use aqm_core::option::{decimal, Unit};
 use aqm_core::{laws::KINDS, shared, stat::Stat};
+use aqm_netlink::attribute::{self, field};
+use aqm_netlink::Counters;
 use std::collections::BTreeMap;
 
 /// Linux's own qdiscs. Any other kind is built from this checkout.
@@ -69,7 +70,7 @@ pub(crate) struct Monitor<'a> {
     link: &'a Link,
     kind: String,
     classes: u32,
-    netlink: Netlink,
+    netlink: TcSocket,
     samples: Vec<Sample>,
 }
 
@@ -80,7 +81,7 @@ impl<'a> Monitor<'a> {
             kind: kind.into(),
             classes: (KINDS.iter().find(|known| known.name == kind))
                 .map_or(0, |kind| kind.classes.len() as u32),
-            netlink: Netlink::open(router, Network::DEVICE)?,
+            netlink: TcSocket::open(router, Network::DEVICE)?,
             samples: Vec::new(),
         })
     }
@@ -88,16 +89,16 @@ impl<'a> Monitor<'a> {
     pub fn sample(&mut self, time: f64) -> Result<()> {
         self.samples.push(Sample {
             time,
-            qdisc: self.netlink.qdisc(HANDLE)?,
+            qdisc: self.netlink.counters()?,
             classes: (1..=self.classes)
-                .map(|minor| self.netlink.class(HANDLE, minor))
+                .map(|minor| self.netlink.class_counters(minor))
                 .collect::<Result<_>>()?,
         });
         Ok(())
     }
 
     fn delay_ms(&self, sample: &Sample) -> f64 {
-        f64::from(sample.qdisc.backlog_bytes) * 8e3 / self.link.rate_at(sample.time)
+        f64::from(sample.qdisc.backlog) * 8e3 / self.link.rate_at(sample.time)
     }
 
     /// The time that the queue last needed to drain, in seconds.
@@ -123,17 +124,17 @@ impl<'a> Monitor<'a> {
                     u64::from_ne_bytes(field(&sample.qdisc.app, 0)) as f64 / u64::MAX as f64,
                 );
             }
-            for (number, payload) in attributes(&sample.qdisc.app) {
+            for (number, payload) in attribute::iter(&sample.qdisc.app) {
                 if let Some(stat) = declared.iter().find(|stat| stat.attr == number) {
                     put(0, stat.key, value(stat, payload));
                 }
             }
             for (minor, class) in (1..).zip(&sample.classes) {
-                put(minor, "qlen", class.packets.into());
-                put(minor, "backlog", class.backlog_bytes.into());
-                put(minor, "packets", class.sent.into());
+                put(minor, "qlen", class.qlen.into());
+                put(minor, "backlog", class.backlog.into());
+                put(minor, "packets", class.sent_packets as f64);
                 put(minor, "bytes", class.sent_bytes as f64);
-                put(minor, "drops", class.dropped.into());
+                put(minor, "drops", class.drops.into());
             }
         }
         let named = |((class, name), values): ((usize, &str), _)| match class {
@@ -156,7 +157,7 @@ impl<'a> Monitor<'a> {
             name: self.link.name.clone(),
             delay_ms: Distribution::of(delays.clone()),
             delay_percentiles_ms: percentiles(delays),
-            packets: Distribution::of(samples.clone().map(|sample| sample.qdisc.packets.into())),
+            packets: Distribution::of(samples.clone().map(|sample| sample.qdisc.qlen.into())),
             utilisation: bits / self.link.bits(from, to),
             loss: share(dropped, sent + dropped),
             sent,
@@ -186,7 +187,7 @@ impl<'a> Monitor<'a> {
             let (bits, sent, dropped) = passed(before, sample);
             series.time_s.push(sample.time as f32);
             series.delay_ms.push(self.delay_ms(sample) as f32);
-            series.packets.push(sample.qdisc.packets as f32);
+            series.packets.push(sample.qdisc.qlen as f32);
             series
                 .sent_bps
                 .push((bits / (sample.time - before.time)) as f32);
@@ -201,7 +202,7 @@ fn passed(first: &Sample, last: &Sample) -> (f64, u64, u64) {
     let (first, last) = (&first.qdisc, &last.qdisc);
     (
         last.sent_bytes.saturating_sub(first.sent_bytes) as f64 * 8.0,
-        last.sent.wrapping_sub(first.sent).into(),
-        last.dropped.wrapping_sub(first.dropped).into(),
+        last.sent_packets.saturating_sub(first.sent_packets),
+        last.drops.wrapping_sub(first.drops).into(),
     )
 }

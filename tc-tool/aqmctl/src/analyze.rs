@@ -2,9 +2,10 @@
 
 //! `aqmctl analyze`: a setting's stability on a link, from the papers' models.
 
+use crate::diagnostic::UsageError;
+use crate::kinds;
 use crate::modify::asks_for_help;
 use crate::place::Place;
-use crate::{kinds, Misuse};
 use anyhow::{anyhow, Context, Result};
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::option::{decimal, Opt, Unit};
@@ -66,7 +67,9 @@ impl Question {
             (RATE_DEVIATION, &self.rate_deviation),
         ] {
             if text.is_some() && kind != "redtail" {
-                return Err(Misuse(format!("{} is only for redtail's model.", opt.word)).into());
+                return Err(
+                    UsageError(format!("{} is only for redtail's model.", opt.word)).into(),
+                );
             }
         }
         let mut assumptions = Assumptions::default();
@@ -83,7 +86,7 @@ impl Question {
 pub fn run(question: &Question, json: bool) -> Result<()> {
     let (place, rest) = Place::read(&question.words)?;
     let [name, options @ ..] = rest else {
-        return Err(Misuse(format!("the kind is missing, {EXAMPLE}")).into());
+        return Err(UsageError(format!("the kind is missing, {EXAMPLE}")).into());
     };
     let kind = kinds::named(name)?;
     if options.iter().any(|word| asks_for_help(word)) {
@@ -91,7 +94,7 @@ pub fn run(question: &Question, json: bool) -> Result<()> {
     }
     let settings = Request::parse(kind, options, place.device.as_deref())?.settings()?;
     let report = aqm_models::analyze(&settings, &question.assumptions(kind.name)?)
-        .map_err(|reason| Misuse(format!("{reason}, {EXAMPLE}")))?;
+        .map_err(|reason| UsageError(format!("{reason}, {EXAMPLE}")))?;
 
     if let Some(path) = &question.svg {
         let svg = report.svg().map_err(|error| anyhow!(error))?;

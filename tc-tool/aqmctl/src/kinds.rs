@@ -2,7 +2,7 @@
 
 //! The kinds of qdisc that this build knows.
 
-use crate::Misuse;
+use crate::diagnostic::UsageError;
 use aqm_core::kind::Kind;
 
 #[cfg(feature = "baselines")]
@@ -19,12 +19,12 @@ pub fn find(name: &str) -> Option<&'static Kind> {
 }
 
 /// The kind that the user named, in any letter case.
-pub fn named(name: &str) -> Result<&'static Kind, Misuse> {
+pub fn named(name: &str) -> Result<&'static Kind, UsageError> {
     find(&name.to_ascii_lowercase()).ok_or_else(|| {
         let names: Vec<_> = all().map(|kind| kind.name).collect();
         let guess = aqm_tc::nearest(name, names.iter().copied());
         let guess = guess.map(|near| format!(" Did you mean \"{near}\"?"));
-        Misuse(format!(
+        UsageError(format!(
             "{name:?} is not one of the kinds {}.{}",
             names.join(", "),
             guess.unwrap_or_default()

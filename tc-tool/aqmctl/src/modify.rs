@@ -2,24 +2,24 @@
 
 //! `aqmctl add`, `replace`, `change` and `del`.
 
-use crate::netlink::{Netlink, Qdisc, Verb};
+use crate::diagnostic::UsageError;
 use crate::place::{self, Place};
-use crate::{kinds, Misuse};
+use crate::{kernel, kinds};
 use anyhow::Result;
+use aqm_netlink::{Qdisc, Verb};
 use aqm_tc::Request;
-use clap::CommandFactory;
 use std::io::{stdout, Write};
 
 const EXAMPLE: &str = "as in: aqmctl add dev eth0 root raqm bandwidth 95mbit";
 
-pub fn run(verb: Verb, words: &[String]) -> Result<()> {
+pub fn run(verb: Verb, words: &[String], command: fn() -> clap::Command) -> Result<()> {
     let (place, rest) = Place::read(words)?;
-    let missing = |what| Misuse(format!("{what} is missing, {EXAMPLE}"));
+    let missing = |what| UsageError(format!("{what} is missing, {EXAMPLE}"));
     let mut qdisc = Qdisc::default();
     match rest {
         [] if verb == Verb::Delete => {}
         [] => return Err(missing("the kind").into()),
-        [word, ..] if asks_for_help(word) => return Ok(crate::Cli::command().print_help()?),
+        [word, ..] if asks_for_help(word) => return Ok(command().print_help()?),
         [name] if verb == Verb::Delete => qdisc.kind.clone_from(name),
         [name, options @ ..] => {
             let kind = kinds::named(name).map_err(|fault| misplaced(name).unwrap_or(fault))?;
@@ -34,11 +34,12 @@ pub fn run(verb: Verb, words: &[String]) -> Result<()> {
     if place.parent.is_none() && (verb == Verb::Add || place.handle.is_none()) {
         return Err(missing("\"root\" or \"parent\"").into());
     }
-    let mut netlink = Netlink::open()?;
+    let mut netlink = kernel::connect()?;
     qdisc.device = netlink.device(&device)?.index;
     qdisc.parent = place.parent.unwrap_or_default();
     qdisc.handle = place.handle.unwrap_or_default();
-    netlink.modify_qdisc(verb, &qdisc)
+    let outcome = netlink.modify_qdisc(verb, &qdisc);
+    outcome.map_err(|error| kernel::advise(error, &qdisc.kind))
 }
 
 pub fn asks_for_help(word: &str) -> bool {
@@ -46,14 +47,14 @@ pub fn asks_for_help(word: &str) -> bool {
 }
 
 /// Explains a word that stands where the kind should, and is no attempt at one.
-fn misplaced(word: &str) -> Option<Misuse> {
+fn misplaced(word: &str) -> Option<UsageError> {
     if ["estimator", "est", "stab"].contains(&word) {
-        return Some(Misuse(format!(
+        return Some(UsageError(format!(
             "only tc takes \"{word}\". For framing, give \"overhead\" after the kind."
         )));
     }
     let near = aqm_tc::nearest(word, place::WORDS)?;
-    Some(Misuse(format!(
+    Some(UsageError(format!(
         "{word:?} is unknown. Did you mean \"{near}\"?"
     )))
 }

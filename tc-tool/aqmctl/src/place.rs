@@ -2,10 +2,10 @@
 
 //! The words that say where a qdisc is: `dev`, `root`, `parent` and `handle`.
 
-use crate::handle::Handle;
-use crate::netlink::{Link, Netlink, Qdisc};
-use crate::Misuse;
+use crate::diagnostic::UsageError;
+use crate::kernel;
 use anyhow::Result;
+use aqm_netlink::{Handle, Link, Netlink, Qdisc};
 use std::collections::BTreeMap;
 
 pub const WORDS: [&str; 4] = ["dev", "root", "parent", "handle"];
@@ -19,7 +19,7 @@ pub struct Place {
 
 impl Place {
     /// Reads the leading words that name a place, and returns the others too.
-    pub fn read(mut words: &[String]) -> Result<(Self, &[String]), Misuse> {
+    pub fn read(mut words: &[String]) -> Result<(Self, &[String]), UsageError> {
         let mut place = Self::default();
         while let [word, rest @ ..] = words {
             let mut rest = rest.iter();
@@ -43,7 +43,7 @@ impl Place {
                 _ => break,
             };
             if repeated {
-                return Err(Misuse(format!(
+                return Err(UsageError(format!(
                     "\"{word}\" repeats or contradicts an earlier word."
                 )));
             }
@@ -58,8 +58,9 @@ fn value<T>(
     text: Option<&String>,
     example: &str,
     read: impl Fn(&str) -> Option<T>,
-) -> Result<T, Misuse> {
-    let refuse = |fault: String| Misuse(format!("{word}: {fault}. An example: {word} {example}."));
+) -> Result<T, UsageError> {
+    let refuse =
+        |fault: String| UsageError(format!("{word}: {fault}. An example: {word} {example}."));
     let text = text.ok_or_else(|| refuse("the value is missing".into()))?;
     read(text).ok_or_else(|| refuse(format!("{text:?} is not valid")))
 }
@@ -73,16 +74,16 @@ pub struct Selection {
 }
 
 impl Selection {
-    pub fn open(&self) -> Result<Survey> {
+    pub fn open(&self) -> Result<QdiscReader> {
         let (place, rest) = Place::read(&self.words)?;
         if let [word, ..] = rest {
             let words = "[dev DEVICE] [root | parent ID | handle ID]";
-            return Err(Misuse(format!("{word:?} is not among the words {words}.")).into());
+            return Err(UsageError(format!("{word:?} is not among the words {words}.")).into());
         }
-        let mut netlink = Netlink::open()?;
+        let mut netlink = kernel::connect()?;
         let named = place.device.as_ref().map(|name| netlink.device(name));
         let named = named.transpose()?;
-        Ok(Survey {
+        Ok(QdiscReader {
             netlink,
             links: named.map(|link| (link.index, link)).into_iter().collect(),
             place,
@@ -91,13 +92,13 @@ impl Selection {
 }
 
 /// Reads the chosen qdiscs, as often as it is asked to.
-pub struct Survey {
+pub struct QdiscReader {
     netlink: Netlink,
     place: Place,
     links: BTreeMap<u32, Link>,
 }
 
-impl Survey {
+impl QdiscReader {
     pub fn names_a_device(&self) -> bool {
         self.place.device.is_some()
     }

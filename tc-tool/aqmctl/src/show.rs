@@ -3,20 +3,19 @@
 //! `aqmctl show`, in the text and the JSON of `tc qdisc show`. Of other kinds than ours it prints
 //! what all qdiscs have.
 
-use crate::handle::Handle;
 use crate::kinds;
-use crate::netlink::{Counters, Qdisc};
 use crate::place::Selection;
 use anyhow::Result;
+use aqm_netlink::{Counters, Handle, Qdisc};
 use aqm_tc::{Options, Statistics};
 use std::fmt::{self, Display};
 use std::io::{stdout, Write};
 
 pub fn run(selection: &Selection, stats: bool, json: bool) -> Result<()> {
-    let mut survey = selection.open()?;
-    let qdiscs = survey.read()?;
+    let mut reader = selection.open()?;
+    let qdiscs = reader.read()?;
     let shown = qdiscs.iter().map(|(device, qdisc)| {
-        let device = (!survey.names_a_device()).then_some(device.as_str());
+        let device = (!reader.names_a_device()).then_some(device.as_str());
         if json {
             object(device, qdisc, stats).to_string()
         } else {
@@ -87,7 +86,7 @@ pub fn object(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> Object {
             object.put(key, value);
         }
         if let Some(kind) = kind {
-            for (key, value) in Statistics::decode(kind, &qdisc.statistics).json() {
+            for (key, value) in Statistics::decode(kind, &qdisc.counters.app).json() {
                 object.put(&key, value);
             }
         }
@@ -113,7 +112,7 @@ fn text(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> String {
     let mut lines = vec![first];
     if stats {
         lines.extend(counters(&qdisc.counters));
-        let own = kind.map(|kind| Statistics::decode(kind, &qdisc.statistics).lines());
+        let own = kind.map(|kind| Statistics::decode(kind, &qdisc.counters.app).lines());
         lines.extend(own.unwrap_or_default());
     }
     lines.join("\n") + "\n"
@@ -121,20 +120,24 @@ fn text(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> String {
 
 fn counters(counters: &Counters) -> [String; 2] {
     let Counters {
-        bytes,
-        packets,
+        sent_bytes: bytes,
+        sent_packets: packets,
         drops,
         overlimits,
         requeues,
         backlog,
         qlen,
+        ..
     } = *counters;
     [
         format!(
             " Sent {bytes} bytes {packets} pkt (dropped {drops}, overlimits {overlimits} \
              requeues {requeues}) "
         ),
-        format!(" backlog {} {qlen}p requeues {requeues}", size(backlog)),
+        format!(
+            " backlog {} {qlen}p requeues {requeues}",
+            size(backlog.into())
+        ),
     ]
 }
 

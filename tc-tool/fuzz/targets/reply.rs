@@ -4,11 +4,7 @@
 
 #![no_main]
 
-#[path = "../../aqmctl/src/handle.rs"]
-mod handle;
-#[path = "../../aqmctl/src/netlink/reply.rs"]
-mod reply;
-
+use aqm_netlink::{reply, Filter, Link, Qdisc};
 use aqm_tc::{Options, Statistics};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -17,8 +13,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         reply::Content::End { .. } => None,
     });
     for body in objects.chain([bytes]) {
-        let _ = (reply::Link::decode(body), reply::Filter::decode(body));
-        let _ = reply::Qdisc::decode(body).map(|qdisc| qdisc.parent.to_string());
+        let _ = (Link::decode(body), Filter::decode(body));
+        let _ = Qdisc::decode(body).map(|qdisc| qdisc.parent.to_string());
     }
     for kind in aqm_core::laws::KINDS {
         let options = Options::decode(kind, bytes);

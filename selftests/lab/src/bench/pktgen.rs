@@ -4,11 +4,11 @@
 //! virtual time a nanosecond is an instruction.
 
 use crate::experiment::prepare_guest;
-use crate::netlink::{Counters, Netlink};
-use crate::network::HANDLE;
 use crate::statistics::share;
 use crate::Namespace;
 use anyhow::{ensure, Context, Result};
+use aqm_bench::{TcSocket, HANDLE};
+use aqm_netlink::Counters;
 use nix::sys::socket::{setsockopt, sockopt::SndBufForce};
 use serde::{Deserialize, Serialize};
 use std::hint::black_box;
@@ -59,7 +59,7 @@ fn spin() -> Duration {
 }
 
 fn offered(counters: &Counters) -> u64 {
-    u64::from(counters.sent) + u64::from(counters.dropped) + u64::from(counters.packets)
+    counters.sent_packets + u64::from(counters.drops) + u64::from(counters.qlen)
 }
 
 impl Pktgen {
@@ -101,7 +101,7 @@ impl Pktgen {
     /// Replaces the qdisc, as the leaf of an `htb` if that has a rate.
     pub fn install(&self, htb: Option<u64>, words: &str) -> Result<()> {
         // At first there is none.
-        let _ = Netlink::open(&self.namespace, DEVICE)?.delete_root();
+        let _ = TcSocket::open(&self.namespace, DEVICE)?.delete_root();
         let mut lines = Vec::new();
         if let Some(rate) = htb {
             lines.push(format!(
@@ -113,7 +113,7 @@ impl Pktgen {
         }
         let parent = if htb.is_some() { "parent 1:1" } else { "root" };
         lines.push(format!(
-            "qdisc add dev {DEVICE} {parent} handle {HANDLE:x}: {words}"
+            "qdisc add dev {DEVICE} {parent} handle {HANDLE} {words}"
         ));
         self.namespace.batch("tc", &lines)
     }
@@ -166,11 +166,11 @@ impl Pktgen {
                 .and_then(|(_, rest)| rest.split_once('(')?.0.parse().ok());
             micros = micros.min(result.with_context(|| format!("pktgen gave no result:\n{text}"))?);
         }
-        let counters = Netlink::open(&self.namespace, DEVICE)?.qdisc(HANDLE)?;
+        let counters = TcSocket::open(&self.namespace, DEVICE)?.counters()?;
         Ok(Reading {
             instructions: micros as f64 * 1e3 / UNPACED_PACKETS as f64,
-            queued: counters.packets.into(),
-            loss: share(counters.dropped.into(), offered(&counters)),
+            queued: counters.qlen.into(),
+            loss: share(counters.drops.into(), offered(&counters)),
         })
     }
 
@@ -178,7 +178,7 @@ impl Pktgen {
     /// the shaper's timer included, by how much it holds up [`spin`].
     pub fn paced(&self, flows: u32, backlog: u64, warm_up: Duration) -> Result<Reading> {
         self.stream(flows, 0, GAP_NS)?;
-        let mut netlink = Netlink::open(&self.namespace, DEVICE)?;
+        let mut netlink = TcSocket::open(&self.namespace, DEVICE)?;
         let (before, elapsed, after) = thread::scope(|scope| {
             // This write returns when pktgen stops.
             let started = scope.spawn(|| self.write("pgctrl", "start"));
@@ -186,7 +186,7 @@ impl Pktgen {
             let filled = self.fill(backlog, flows);
             // Until the queue holds only pktgen's packets, and the law has settled.
             thread::sleep(Duration::from_nanos(backlog * GAP_NS) + warm_up);
-            let reading = (netlink.qdisc(HANDLE), spin(), netlink.qdisc(HANDLE));
+            let reading = (netlink.counters(), spin(), netlink.counters());
             self.write("pgctrl", "stop")?;
             filled?;
             started.join().ok().context("pktgen's thread panicked")??;
@@ -197,8 +197,8 @@ impl Pktgen {
         let busy = elapsed.saturating_sub(self.undisturbed).as_nanos() as f64;
         Ok(Reading {
             instructions: busy / packets as f64 - self.pacing,
-            queued: f64::from(before.packets + after.packets) / 2.0,
-            loss: share(after.dropped.wrapping_sub(before.dropped).into(), packets),
+            queued: f64::from(before.qlen + after.qlen) / 2.0,
+            loss: share(after.drops.wrapping_sub(before.drops).into(), packets),
         })
     }
 }

@@ -13,20 +13,16 @@
 //! the routers. TCP cannot tell, and emulation costs less.
 
 mod iperf3;
-mod namespace;
 
+pub use aqm_bench::Namespace;
 pub use iperf3::{Iperf3, Iperf3Report};
-pub(crate) use namespace::Batch;
-pub use namespace::Namespace;
 
-use crate::netlink::Netlink;
 use crate::scenario::{Qdisc, Rate, Tcp, Time, LINK_RATE};
 use anyhow::{ensure, Result};
+use aqm_bench::{TcSocket, HANDLE};
 use std::{collections::BTreeSet, net::Ipv4Addr};
 
 pub(crate) const ETHERNET_HEADER: u32 = 14;
-/// The major number of each measured qdisc's handle.
-pub(crate) const HANDLE: u32 = 0x10;
 
 /// A way through the network, chosen by its addresses.
 #[derive(Clone, Copy, Debug)]
@@ -334,7 +330,7 @@ impl Network {
             let parent = if qdisc.shapes() { "root" } else { "parent 1:1" };
             let words = qdisc.words.replace(LINK_RATE, &rate.to_string());
             lines.push(format!(
-                "qdisc {verb} dev {device} {parent} handle {HANDLE:x}: {words}"
+                "qdisc {verb} dev {device} {parent} handle {HANDLE} {words}"
             ));
         }
         lines
@@ -345,8 +341,7 @@ impl Drop for Network {
     fn drop(&mut self) {
         for router in &self.routers {
             // There may be no qdisc, or not even the device.
-            let _ =
-                Netlink::open(router, Self::DEVICE).and_then(|mut netlink| netlink.delete_root());
+            let _ = TcSocket::open(router, Self::DEVICE).map(|mut socket| socket.delete_root());
         }
     }
 }

@@ -2,15 +2,14 @@
 
 //! Self-contained HTML reports.
 
-mod chart;
 mod overview;
-mod table;
 
-pub use chart::Chart;
-pub use table::Table;
+pub(crate) use aqm_report::write;
+pub use aqm_report::{Chart, Table};
 
-use anyhow::{Context, Result};
-use std::{fs, path::Path};
+use anyhow::Result;
+use aqm_report::escape;
+use std::path::Path;
 
 const STYLE: &str = "\
 body{font:15px/1.45 system-ui,sans-serif;max-width:1160px;margin:2em auto;padding:0 1em;color:#222;background:#fff}\
@@ -30,21 +29,6 @@ enum Block {
 pub struct Report {
     title: String,
     blocks: Vec<Block>,
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-}
-
-/// Writes a file whole or not at all, making its folder if need be.
-pub(crate) fn write(path: &Path, text: &str) -> Result<()> {
-    let partial = path.with_extension(format!("partial-{}", std::process::id()));
-    (path.parent().map_or(Ok(()), fs::create_dir_all))
-        .and_then(|()| fs::write(&partial, text))
-        .and_then(|()| fs::rename(&partial, path))
-        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 impl Report {

@@ -32,23 +32,27 @@ pub enum Spread {
 
 #[derive(Clone, Copy)]
 struct Quantity {
-    /// Each unit is a power of ten.
-    units: &'static [(&'static str, i32)],
+    parse: fn(&str) -> Option<f64>,
     range: (f64, f64),
     expected: &'static str,
 }
 
 const TIME: Quantity = Quantity {
-    units: &[("us", -6), ("ms", -3), ("s", 0)],
+    parse: aqm_tc::parse_seconds,
     range: (0.0, 86_400.0),
     expected: "a time from 0s to 86400s, in us, ms or s",
 };
 
 const RATE: Quantity = Quantity {
-    units: &[("bit", 0), ("kbit", 3), ("mbit", 6), ("gbit", 9)],
+    parse: parse_rate,
     range: (8.0, 1e10),
     expected: "a rate from 8bit to 10gbit, in bit, kbit, mbit or gbit",
 };
+
+/// To `tc`, `10mbps` is 80 Mbit/s, which no scenario's author would expect.
+fn parse_rate(text: &str) -> Option<f64> {
+    aqm_tc::parse_bits_per_second(text).filter(|_| !text.to_ascii_lowercase().ends_with("bps"))
+}
 
 impl Visitor<'_> for Quantity {
     type Value = f64;
@@ -73,11 +77,7 @@ impl Visitor<'_> for Quantity {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<f64, E> {
-        let number = text.trim_end_matches(char::is_alphabetic);
-        let unit = &text[number.len()..];
-        (self.units.iter())
-            .find(|(name, _)| name.eq_ignore_ascii_case(unit))
-            .and_then(|(_, power)| format!("{}e{power}", number.trim()).parse().ok())
+        (self.parse)(text)
             .and_then(|value| self.visit_f64::<E>(value).ok())
             .ok_or_else(|| E::invalid_value(de::Unexpected::Str(text), &self))
     }
@@ -186,5 +186,27 @@ impl fmt::Display for Rate {
     /// Writes the rate as `tc` reads it.
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{:.0}bit", self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Rate, Time};
+    use serde_json::{from_value, json};
+
+    #[test]
+    fn text_is_the_same_float_as_the_bare_number() {
+        let time = |text| from_value(json!(text)).map(|Time(time)| time).ok();
+        let rate = |text| from_value(json!(text)).map(|Rate(rate)| rate).ok();
+        assert_eq!(
+            ["290ms", " 1.5 MS", "0.1us", ".5s"].map(time),
+            [0.29, 0.0015, 1e-7, 0.5].map(Some)
+        );
+        assert_eq!(
+            ["1.1mbit", "10 Gbit", "9bit"].map(rate),
+            [1.1e6, 1e10, 9.0].map(Some)
+        );
+        assert_eq!(["40", "-1s", "1h", "ms", "86401s"].map(time), [None; 5]);
+        assert_eq!(["1000", "10mbps", "7bit", "50%"].map(rate), [None; 4]);
     }
 }

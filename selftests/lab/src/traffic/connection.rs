@@ -3,8 +3,8 @@
 //! Both ends of one TCP download. No payload is copied: `sendfile` lends pages of zeros, and
 //! `MSG_TRUNC` discards them.
 
-use crate::netlink::field;
 use anyhow::Result;
+use aqm_netlink::attribute::field;
 use nix::errno::Errno;
 use nix::sys::memfd::{memfd_create, MFdFlags};
 use nix::sys::{

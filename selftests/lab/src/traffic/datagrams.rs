@@ -3,11 +3,11 @@
 //! UDP flows and pings. Each datagram carries its number, by which its delay and loss are known.
 
 use super::{Group, Plan, Reactor, Source, Token};
-use crate::netlink::field;
 use crate::network::ETHERNET_HEADER;
 use crate::statistics::share;
 use crate::{Distribution, GroupSummary, Kind};
 use anyhow::Result;
+use aqm_netlink::attribute::field;
 use nix::sys::epoll::EpollFlags;
 use socket2::{Domain, Protocol, Socket, Type};
 use std::{io::Read, net::SocketAddr};

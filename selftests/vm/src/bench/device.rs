@@ -2,10 +2,9 @@
 
 //! A device whose qdiscs a test sets with stock `tc` and watches over netlink.
 
-use super::rtnetlink::{Level, Rtnetlink};
-use super::session::Session;
 use anyhow::{bail, Context, Result};
-use aqm_lab::Namespace;
+use aqm_bench::{Batch, Namespace, TcSocket};
+use aqm_netlink::Qdisc;
 use serde_json::Value;
 use std::{thread, time::Duration};
 
@@ -17,8 +16,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(20);
 pub struct Device {
     pub name: String,
     pub namespace: Namespace,
-    pub netlink: Rtnetlink,
-    tc: Session,
+    pub netlink: TcSocket,
+    tc: Batch,
 }
 
 impl Device {
@@ -26,14 +25,14 @@ impl Device {
         Ok(Self {
             name: name.into(),
             namespace: namespace.try_clone()?,
-            netlink: Rtnetlink::open(namespace, name)?,
-            tc: Session::new("tc"),
+            netlink: TcSocket::open(namespace, name)?,
+            tc: Batch::new(namespace, "tc")?,
         })
     }
 
     /// Takes a new netlink socket: one that has lost an answer is out of step.
     pub fn reopen(&mut self) -> Result<()> {
-        self.netlink = Rtnetlink::open(&self.namespace, &self.name)?;
+        self.netlink = TcSocket::open(&self.namespace, &self.name)?;
         Ok(())
     }
 
@@ -42,7 +41,7 @@ impl Device {
     pub fn tc(&mut self, line: &str) -> Result<String> {
         let mut words = Vec::from_iter(line.split(' '));
         words.splice(2..2, ["dev", &self.name]);
-        self.tc.run(&self.namespace, &words.join(" "))
+        self.tc.run(&words.join(" "))
     }
 
     /// Makes `words`, a kind and its options, the new root qdisc `10:`.
@@ -60,7 +59,7 @@ impl Device {
     }
 
     /// The qdisc `10:`.
-    pub fn subject(&mut self) -> Result<Level> {
+    pub fn subject(&mut self) -> Result<Qdisc> {
         self.netlink.subject()
     }
 
@@ -79,17 +78,11 @@ impl Device {
         let (mut before, mut looks) = (Vec::new(), 0);
         while looks < PATIENCE {
             let levels = [self.netlink.qdiscs()?, self.netlink.classes()?].concat();
-            let held = |Level {
-                            kind,
-                            handle,
-                            counters,
-                            ..
-                        }| {
-                let (packets, bytes) = (counters.packets, counters.backlog_bytes);
+            let now = Vec::from_iter(levels.iter().filter_map(|level| {
+                let (packets, bytes) = (level.counters.qlen, level.counters.backlog);
                 ((packets, bytes) != (0, 0))
-                    .then(|| format!("{kind} {handle:x} holds {bytes}b {packets}p"))
-            };
-            let now = Vec::from_iter(levels.into_iter().filter_map(held));
+                    .then(|| format!("{} {} holds {bytes}b {packets}p", level.kind, level.handle))
+            }));
             if now.is_empty() {
                 return Ok(());
             }

@@ -2,41 +2,48 @@
 
 //! What cases are built from: a [`Bench`] for single frames, and a [`Router`] for real TCP.
 
+mod assertions;
 mod device;
 pub mod frame;
+pub mod modules;
 mod router;
-pub mod rtnetlink;
-mod session;
+pub mod scenario;
+mod schedule;
 pub mod subject;
+pub mod values;
 mod wire;
 
+pub use assertions::{expect, expect_close, refusal};
 pub use device::Device;
 pub use frame::Frame;
 pub use router::{Router, Trace};
+pub use schedule::repeat;
 pub use wire::{pace, Arrival, Sink, Source};
 
 use anyhow::{ensure, Result};
-use aqm_lab::Namespace;
-use rtnetlink::HANDLE;
-use session::Session;
-use std::time::{Duration, Instant};
-use std::{fmt::Debug, ops::RangeBounds, thread};
+use aqm_bench::{Batch, Namespace, HANDLE};
+use aqm_netlink::Handle;
+use std::{thread, time::Duration};
 
 /// The priority that puts a packet in `redtail`'s RED queue. Other kinds ignore it.
-pub const BULK: u32 = HANDLE | 2;
+pub const BULK: u32 = HANDLE.0 | 2;
+
+/// The handle of a qdisc that replaces the one under test, `20:`.
+pub const OTHER_HANDLE: Handle = Handle(0x20 << 16);
 
 /// A veth pair in a namespace of its own. Frames go through the qdiscs of `near` to `far`.
 pub struct Bench {
     pub near: Device,
     pub source: Source,
     pub sink: Sink,
-    ip: Session,
+    ip: Batch,
 }
 
 impl Bench {
     /// A bench without a qdisc. `options` are those of `ip link add`, for `near`.
     pub fn bare(options: &str) -> Result<Self> {
-        let (namespace, mut ip) = (Namespace::new()?, Session::new("ip"));
+        let namespace = Namespace::new()?;
+        let mut ip = Batch::new(&namespace, "ip")?;
         let queues = if options.contains("numtxqueues") {
             ""
         } else {
@@ -46,7 +53,7 @@ impl Bench {
         let pair =
             format!("link add near {queues} numrxqueues 1 {options} type veth peer name {far}");
         for line in [&pair, "link set far up", "link set near arp off up"] {
-            ip.run(&namespace, line)?;
+            ip.run(line)?;
         }
         Ok(Self {
             near: Device::open(&namespace, "near")?,
@@ -65,7 +72,7 @@ impl Bench {
 
     /// Runs `ip`.
     pub fn ip(&mut self, line: &str) -> Result<()> {
-        self.ip.run(&self.near.namespace, line).map(drop)
+        self.ip.run(line).map(drop)
     }
 
     /// Waits for the queues to empty, and gives what has arrived.
@@ -107,43 +114,5 @@ impl Bench {
             arrivals.extend(self.sink.take()?);
         }
         Ok(arrivals)
-    }
-}
-
-/// Calls `step` with 0, 1, 2... this many times a second for `seconds`, without drifting.
-pub fn repeat(hertz: f64, seconds: f64, mut step: impl FnMut(u32) -> Result<()>) -> Result<()> {
-    let start = Instant::now();
-    (0..(hertz * seconds).round() as u32).try_for_each(|index| {
-        step(index)?;
-        let next = Duration::from_secs_f64(f64::from(index + 1) / hertz);
-        thread::sleep(next.saturating_sub(start.elapsed()));
-        Ok(())
-    })
-}
-
-/// Prints a measurement, and fails unless it is in `range`.
-pub fn expect(what: &str, value: f64, range: impl RangeBounds<f64> + Debug) -> Result<()> {
-    println!("{what}: {value:.4}");
-    ensure!(
-        range.contains(&value),
-        "{what} is {value:.4}, outside {range:?}"
-    );
-    Ok(())
-}
-
-/// Fails unless `value` is within 1 % of `wanted`.
-pub fn expect_close(what: &str, value: f64, wanted: f64) -> Result<()> {
-    expect(
-        &format!("{what}, over {wanted:.1}"),
-        value / wanted,
-        0.99..=1.01,
-    )
-}
-
-/// The message with which `result` failed, which it must have.
-pub fn refusal<T>(what: &str, result: Result<T>) -> Result<String> {
-    match result {
-        Ok(_) => anyhow::bail!("{what} was accepted"),
-        Err(error) => Ok(format!("{error:#}")),
     }
 }

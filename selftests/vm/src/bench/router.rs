@@ -2,10 +2,11 @@
 
 //! The lab's network, for tests that act on the router while iperf3 runs.
 
-use super::{repeat, rtnetlink::Level, Device};
+use super::{device::Device, schedule::repeat, values::Dump};
 use anyhow::Result;
 use aqm_core::stat::Stat;
 use aqm_lab::{Distribution, Iperf3, Network, NetworkBuilder, Time};
+use aqm_netlink::Qdisc;
 use std::time::Instant;
 
 /// Not a round number, so that samples do not beat with a law's period.
@@ -55,11 +56,11 @@ impl Router {
 }
 
 /// Samples of a qdisc, with their times in seconds.
-pub struct Trace(Vec<(f64, Level)>);
+pub struct Trace(Vec<(f64, Qdisc)>);
 
 impl Trace {
     /// How much a counter grew.
-    pub fn growth(&self, counter: impl Fn(&Level) -> u64) -> f64 {
+    pub fn growth(&self, counter: impl Fn(&Qdisc) -> u64) -> f64 {
         (counter(&self.0[self.0.len() - 1].1) - counter(&self.0[0].1)) as f64
     }
 
@@ -77,7 +78,7 @@ impl Trace {
         self.growth(|level| level.counters.sent_bytes) * 8.0 / self.seconds() / rate
     }
 
-    pub fn spread(&self, gauge: impl Fn(&Level) -> f64) -> Distribution {
+    pub fn spread(&self, gauge: impl Fn(&Qdisc) -> f64) -> Distribution {
         Distribution::of(self.0.iter().map(|(_, level)| gauge(level)))
     }
 
@@ -87,7 +88,7 @@ impl Trace {
         self.spread(|level| {
             let bytes = match level.kind.as_str() {
                 "redtail" => level.stat(&aqm_core::laws::redtail::TAIL_BACKLOG),
-                _ => level.counters.backlog_bytes.into(),
+                _ => level.counters.backlog.into(),
             };
             bytes as f64 * 8e3 / rate
         })

@@ -4,7 +4,8 @@
 
 use super::frame::{Frame, Offload, ETHERNET};
 use anyhow::{ensure, Context, Result};
-use aqm_lab::{netlink::field, Namespace};
+use aqm_bench::Namespace;
+use aqm_netlink::attribute::field;
 use nix::errno::Errno;
 use nix::sys::socket::sockopt::{self, Priority, RcvBufForce, ReceiveTimestampns, SndBufForce};
 use nix::sys::socket::{bind, recvmsg, send, setsockopt, ControlMessageOwned, MsgFlags};

@@ -52,7 +52,7 @@ fn a_picked_packet_is_marked_or_else_dropped(
             .iter()
             .filter(|arrival| arrival.ecn_after(session) == CE)
             .count() as u64;
-        let dropped = level.counters.dropped;
+        let dropped = level.counters.drops;
         println!("ECN field {ecn}: {marked} marked, {dropped} dropped");
         ensure!(
             marked == level.stat(&shared::ECN_MARK),

@@ -2,10 +2,9 @@
 
 //! Allocations that fail.
 
-use super::loading::MODULE;
-use crate::bench::rtnetlink::{encode, Refused, Values, HANDLE};
+use crate::bench::modules::{unload, MODULE};
+use crate::bench::values::{encode, Values};
 use crate::cases::prelude::*;
-use nix::errno::Errno;
 use std::{fs, io::Read, os::unix::fs::FileExt};
 
 inventory::submit!(File(|suite| {
@@ -80,7 +79,7 @@ fn small_table() -> Vec<u8> {
 }
 
 /// Whether the request of [`small_table`] has been applied. Half of it may not be.
-fn is_applied(options: &Values, answer: &Result<(), Refused>) -> Result<bool> {
+fn is_applied(options: &Values, answer: &aqm_netlink::Result<()>) -> Result<bool> {
     let applied = options.get(&shared::FLOWS.attr) == Some(&Some(4));
     ensure!(
         applied == (options.get(&shared::LIMIT.attr) == Some(&Some(77))),
@@ -89,16 +88,16 @@ fn is_applied(options: &Values, answer: &Result<(), Refused>) -> Result<bool> {
     match answer {
         Ok(()) => ensure!(applied, "the kernel said yes, and did nothing"),
         // The answer itself was what could not be allocated.
-        Err(refused) if refused.errno == Errno::ENOBUFS => {}
+        Err(refused) if refused.errno == libc::ENOBUFS => {}
         Err(refused) => ensure!(!applied, "the kernel said {refused}, and did it"),
     }
     Ok(applied)
 }
 
-fn is_out_of_memory(answer: &Result<(), Refused>) -> bool {
+fn is_out_of_memory(answer: &aqm_netlink::Result<()>) -> bool {
     answer
         .as_ref()
-        .is_err_and(|refused| refused.errno == Errno::ENOMEM)
+        .is_err_and(|refused| refused.errno == libc::ENOMEM)
 }
 
 fn each_allocation_of_init_fails_in_turn(subject: &Subject) -> Result<()> {
@@ -125,7 +124,7 @@ fn each_allocation_of_init_fails_in_turn(subject: &Subject) -> Result<()> {
         Ok(failed)
     })?;
     expect("refusals for want of memory", refusals.into(), 1.0..)?;
-    super::loading::unload(MODULE)
+    unload(MODULE)
 }
 
 fn each_allocation_of_change_fails_in_turn(subject: &Subject) -> Result<()> {
@@ -136,14 +135,14 @@ fn each_allocation_of_change_fails_in_turn(subject: &Subject) -> Result<()> {
         bench
             .near
             .change(&format!("{name} bandwidth 8kbit flows 2 limit 10"))?;
-        let before = bench.near.subject()?.counters.dropped;
+        let before = bench.near.subject()?.counters.drops;
         bench.source.burst(Frame::udp(1500), 4)?;
         let (answer, failed) = failing(nth, || bench.near.netlink.change(name, &options))?;
         bench.near.reopen()?;
         let level = bench.near.subject()?;
         is_applied(&level.options(), &answer)?;
         bench.near.change(&format!("{name} unlimited"))?;
-        let kept = 4 - (level.counters.dropped - before) as usize;
+        let kept = 4 - (level.counters.drops - before) as usize;
         ensure!(
             bench.collect(kept, |_| 1)?.len() == kept,
             "queued packets were lost"
@@ -172,7 +171,7 @@ fn each_allocation_of_splitting_fails_in_turn(subject: &Subject) -> Result<()> {
     );
     expect(
         "packets dropped unsplit",
-        level.counters.dropped.into(),
+        level.counters.drops.into(),
         4.0..,
     )
 }
@@ -199,7 +198,7 @@ fn a_table_that_cannot_be_had_changes_nothing(subject: &Subject) -> Result<()> {
         let options = encode([(shared::FLOWS.attr, Some(flows))]);
         [
             bench.near.netlink.change(name, &options),
-            bench.near.netlink.graft(HANDLE * 2, name, &options),
+            bench.near.netlink.graft(OTHER_HANDLE, name, &options),
         ]
     });
     configure("probability", "0")?;

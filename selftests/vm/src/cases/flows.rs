@@ -2,7 +2,7 @@
 
 //! Flow queueing.
 
-use super::laws::run;
+use crate::bench::scenario::run;
 use crate::cases::prelude::*;
 
 inventory::submit!(File(|suite| {
@@ -67,15 +67,15 @@ fn changing_flows_keeps_packets_in_order(subject: &Subject) -> Result<()> {
             )?;
         }
         number += 4;
-        let before = bench.near.subject()?.counters.dropped;
+        let before = bench.near.subject()?.counters.drops;
         bench.near.change(&format!("{subject} flows {flows}"))?;
         ensure!(
-            bench.near.subject()?.counters.dropped == before,
+            bench.near.subject()?.counters.drops == before,
             "flows {flows} dropped packets"
         );
     }
     let arrivals = bench.drain()?;
-    let dropped = bench.near.subject()?.counters.dropped;
+    let dropped = bench.near.subject()?.counters.drops;
     ensure!(
         arrivals.len() as u32 + dropped == 8 * number,
         "packets vanished"

@@ -161,7 +161,7 @@ fn overhead_means_the_same_on_ethernet_vlan_and_tun(subject: &Subject) -> Result
     device.root(&framed(subject))?;
     send_through(&mut bench, "tun")?;
     let (start, mut times) = (Instant::now(), Vec::new());
-    for _ in 0..DATAGRAMS - device.subject()?.counters.dropped as usize {
+    for _ in 0..DATAGRAMS - device.subject()?.counters.drops as usize {
         ensure!(
             tunnel.recv(&mut [0; 1500])? == FRAMED_LENGTH,
             "another packet came"

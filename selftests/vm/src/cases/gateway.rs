@@ -2,9 +2,9 @@
 
 //! `aqmctl apply` and `down`.
 
-use super::loading::unload;
+use crate::bench::modules::unload;
 use crate::cases::prelude::*;
-use aqm_lab::Namespace;
+use aqm_bench::Namespace;
 use serde_json::Value;
 use std::process::{Child, Command, Stdio};
 use std::{fs, thread, time::Duration};

@@ -3,7 +3,7 @@
 //! Links and loads on which other qdiscs have failed.
 
 use super::encapsulation::overload;
-use super::laws::run;
+use crate::bench::scenario::run;
 use crate::bench::{frame::ECT, Router};
 use crate::cases::prelude::*;
 use aqm_lab::Network;
@@ -68,7 +68,7 @@ fn a_64_kb_packet_is_split_on_a_slow_link(subject: &Subject) -> Result<()> {
     ] {
         let mut bench = Bench::new(&format!("{subject} {words}"))?;
         bench.source.send(train)?;
-        let came = bench.drain()?.len() as u32 + bench.near.subject()?.counters.dropped;
+        let came = bench.drain()?.len() as u32 + bench.near.subject()?.counters.drops;
         ensure!(came == packets, "with `{words}` it became {came} packets");
     }
     Ok(())
@@ -107,7 +107,7 @@ fn a_link_of_500_kbit_stays_full(subject: &Subject) -> Result<()> {
 fn changing_bandwidth_neither_bursts_stalls_nor_drops(subject: &Subject) -> Result<()> {
     let mut bench = Bench::new(&format!("{subject} bandwidth 1mbit target 10s"))?;
     bench.source.burst(Frame::udp(1000), 250)?;
-    let (before, mut random) = (bench.near.subject()?.counters.dropped, random());
+    let (before, mut random) = (bench.near.subject()?.counters.drops, random());
     bench.sink.take()?;
     repeat(20.0, 1.0, |_| {
         bench.near.change(&format!(
@@ -125,7 +125,7 @@ fn changing_bandwidth_neither_bursts_stalls_nor_drops(subject: &Subject) -> Resu
     expect("the shortest gap in ms", gaps.min, 3.9..)?;
     expect("the longest gap in ms", gaps.max, ..8.1)?;
     ensure!(
-        bench.near.subject()?.counters.dropped == before,
+        bench.near.subject()?.counters.drops == before,
         "a change dropped packets"
     );
     Ok(())
@@ -144,7 +144,7 @@ fn changing_bandwidth_keeps_the_law(subject: &Subject) -> Result<()> {
                 .change(&format!("{subject} bandwidth {}kbit", 795 + index % 2 * 10))?;
             let after = bench.near.subject()?;
             // A packet that leaves in between changes the probability by itself.
-            if index >= 560 && before.counters.packets == after.counters.packets {
+            if index >= 560 && before.counters.qlen == after.counters.qlen {
                 sums[0] += before.stat(&shared::PROB) as f64 * 1e-12;
                 sums[1] += after.stat(&shared::PROB) as f64 * 1e-12;
                 pairs += 1.0;

@@ -3,9 +3,9 @@
 //! The released attribute numbers and JSON keys never change, so tools and modules of different
 //! ages understand each other. The frozen list is the one that the tools are held to.
 
-use crate::bench::rtnetlink::attribute;
 use crate::bench::subject::key;
 use crate::cases::prelude::*;
+use aqm_netlink::attribute::encode as attribute;
 use std::collections::BTreeSet;
 
 inventory::submit!(File(|suite| {

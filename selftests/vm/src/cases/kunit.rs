@@ -2,7 +2,7 @@
 
 //! The KUnit suites, each of whose cases counts as one here.
 
-use super::loading::unload;
+use crate::bench::modules::unload;
 use crate::cases::prelude::*;
 use crate::harness::{Event, Outcome};
 use std::{collections::BTreeSet, fs, path::PathBuf, process::Command};

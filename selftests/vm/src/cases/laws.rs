@@ -2,10 +2,10 @@
 
 //! Each law holds a queue against real TCP.
 
-use super::loading::{try_unload, MODULE};
+use crate::bench::modules::{try_unload, MODULE};
+use crate::bench::scenario::{run, sampled};
 use crate::cases::prelude::*;
-use aqm_core::stat::Stat;
-use aqm_lab::{Distribution, LinkSummary, RunResult};
+use aqm_lab::LinkSummary;
 
 inventory::submit!(File(|suite| {
     suite
@@ -27,25 +27,6 @@ inventory::submit!(File(|suite| {
         .cost(5)
         .sample(1);
 }));
-
-/// Runs one qdisc on one link in the lab. `settings` and `traffic` are pieces of a scenario.
-pub fn run(words: &str, rate: &str, settings: &str, traffic: &str) -> Result<RunResult> {
-    let link = if settings.contains("link =") {
-        String::new()
-    } else {
-        format!("link = [{{ rate = '{rate}' }}]")
-    };
-    let scenario = format!(
-        "version = 1\nsample = '20ms'\nqdisc = [{{ words = '{words}' }}]\ntraffic = [{traffic}]\n{link}\n{settings}"
-    );
-    aqm_lab::run_toml(&scenario)?
-        .pop()
-        .context("the scenario has no run")
-}
-
-pub fn sampled<'a>(link: &'a LinkSummary, stat: &Stat) -> Result<&'a Distribution> {
-    (link.stats.get(stat.key)).with_context(|| format!("the lab has no {}", stat.key))
-}
 
 /// How the senders were told to slow down, in packets.
 struct Signals {

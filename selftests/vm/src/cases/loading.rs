@@ -2,10 +2,10 @@
 
 //! The modules come when `tc` names a kind, and go when nothing uses them.
 
+use crate::bench::modules::{is_loaded, try_unload, unload, BASELINES, MODULE};
+use crate::bench::scenario::{run, sampled};
 use crate::cases::prelude::*;
 use nix::errno::Errno;
-use nix::kmod::{delete_module, DeleteModuleFlags};
-use std::{ffi::CString, fs, thread, time::Duration};
 
 inventory::submit!(File(|suite| {
     suite
@@ -18,31 +18,8 @@ inventory::submit!(File(|suite| {
         .sample(1);
 }));
 
-pub const MODULE: &str = "sch_aqm";
-const BASELINES: &str = "sch_aqm_baselines";
-
 fn baselines() -> impl Iterator<Item = Subject> {
     (aqm_baselines::KINDS.iter()).map(|&kind| Subject { kind, words: "" })
-}
-
-pub fn is_loaded(module: &str) -> Result<bool> {
-    Ok(fs::exists(format!("/sys/module/{module}"))?)
-}
-
-pub fn try_unload(module: &str) -> nix::Result<()> {
-    let name = CString::new(module).map_err(|_| Errno::EINVAL)?;
-    delete_module(&name, DeleteModuleFlags::O_NONBLOCK)
-}
-
-/// Unloads a module if it is there. An earlier case's namespace can take a moment to let go of it.
-pub fn unload(module: &str) -> Result<()> {
-    for _ in 0..100 {
-        match try_unload(module) {
-            Ok(()) | Err(Errno::ENOENT) => return Ok(()),
-            Err(_) => thread::sleep(Duration::from_millis(200)),
-        }
-    }
-    bail!("{module} does not unload")
 }
 
 fn tc_loads_the_module_and_it_unloads(subject: &Subject) -> Result<()> {
@@ -80,7 +57,7 @@ fn tc_without_the_plugin_adds_and_shows() -> Result<()> {
 fn a_baseline_loads_and_carries_tcp(subject: &Subject) -> Result<()> {
     unload(BASELINES)?;
     let words = format!("{subject} bandwidth 3mbit");
-    let result = super::laws::run(
+    let result = run(
         &words,
         "3mbit",
         "duration = '6s'",
@@ -89,7 +66,7 @@ fn a_baseline_loads_and_carries_tcp(subject: &Subject) -> Result<()> {
     ensure!(is_loaded(BASELINES)?, "the module was not loaded");
     let link = result.steady().link();
     expect("utilisation", link.utilisation, 0.7..=1.01)?;
-    let prob = super::laws::sampled(link, &shared::PROB)?;
+    let prob = sampled(link, &shared::PROB)?;
     ensure!(prob.max > 0.0, "the law never answered the queue");
     try_unload(BASELINES).context("the module is still held")
 }

@@ -2,7 +2,7 @@
 
 //! The memory of one instance, against the bounds in `docs/safety.md`.
 
-use crate::bench::rtnetlink::{encode, HANDLE};
+use crate::bench::values::encode;
 use crate::cases::prelude::*;
 use std::{collections::BTreeMap, fs, os::unix::fs::FileExt, process::Command};
 
@@ -80,7 +80,7 @@ fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
 fn a_single_queue_takes_under_2_kb(subject: &Subject) -> Result<()> {
     let mut bench = Bench::new(subject.kind.name)?;
     let netlink = &mut bench.near.netlink;
-    let bytes = kept_by(|| Ok(netlink.graft(HANDLE * 2, subject.kind.name, &[])?))?;
+    let bytes = kept_by(|| Ok(netlink.graft(OTHER_HANDLE, subject.kind.name, &[])?))?;
     // The kernel's own `struct Qdisc` is part of it.
     expect("bytes", bytes as f64, 384.0..2048.0)
 }
@@ -89,7 +89,7 @@ fn the_largest_instance_is_within_its_bound(subject: &Subject) -> Result<()> {
     let (mut bench, flows) = (Bench::new(subject.kind.name)?, shared::FLOWS.max);
     let before = kernel_memory()?;
     bench.near.netlink.graft(
-        HANDLE * 2,
+        OTHER_HANDLE,
         subject.kind.name,
         &encode([(shared::FLOWS.attr, Some(flows))]),
     )?;
@@ -115,7 +115,7 @@ fn queued_packets_stay_within_memlimit(subject: &Subject) -> Result<()> {
     )?;
     expect(
         "packets queued",
-        level.counters.packets.into(),
+        level.counters.qlen.into(),
         ..=65_536.0 / 512.0,
     )
 }

@@ -40,9 +40,13 @@ mod tdc;
 /// What most files need.
 mod prelude {
     pub use crate::bench::subject::{cross, kinds, kinds_and_flows, kinds_with, Subject, With};
-    pub use crate::bench::{expect, expect_close, refusal, repeat, Bench, Frame, BULK};
+    pub use crate::bench::values::Dump;
+    pub use crate::bench::{
+        expect, expect_close, refusal, repeat, Bench, Frame, BULK, OTHER_HANDLE,
+    };
     pub use crate::harness::Machine::{Debug, Stock};
     pub use crate::harness::{guest::random, File};
     pub use anyhow::{bail, ensure, Context, Result};
+    pub use aqm_bench::HANDLE;
     pub use aqm_core::shared;
 }

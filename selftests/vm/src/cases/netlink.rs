@@ -2,14 +2,14 @@
 
 //! Seeded messages, well formed or not: each is applied whole, or refused whole with a reason.
 
-use super::loading::MODULE;
-use crate::bench::rtnetlink::{attribute, encode, Values, HANDLE};
+use crate::bench::modules::{is_loaded, MODULE};
 use crate::bench::subject::any_value;
+use crate::bench::values::{encode, Values};
 use crate::cases::prelude::*;
 use crate::harness::guest::unprivileged;
 use aqm_core::{kind::Kind, settings::Settings};
+use aqm_netlink::attribute::encode as attribute;
 use fastrand::Rng;
-use nix::errno::Errno;
 
 inventory::submit!(File(|suite| {
     suite
@@ -97,7 +97,11 @@ fn a_message_is_applied_or_refused_whole(subject: &Subject) -> Result<()> {
         let (anew, netlink) = (random.u8(..8) == 0, &mut bench.near.netlink);
         let handle = netlink.qdiscs()?[0].handle;
         let (expected, answer) = if anew || handle != HANDLE {
-            let other = if handle == HANDLE { HANDLE * 2 } else { HANDLE };
+            let other = if handle == HANDLE {
+                OTHER_HANDLE
+            } else {
+                HANDLE
+            };
             (
                 Settings::new(kind).with_attributes(&bytes),
                 netlink.graft(other, kind.name, &bytes),
@@ -112,7 +116,7 @@ fn a_message_is_applied_or_refused_whole(subject: &Subject) -> Result<()> {
         match (expected, answer) {
             (Ok(next), Ok(())) if !spoiled => (settings, applied) = (next, applied + 1),
             (Err(_), Err(refused)) => {
-                ensure!(!refused.reason.is_empty(), "{message} got no reason")
+                ensure!(refused.reason.is_some(), "{message} got no reason")
             }
             (_, answer) => bail!("{message} got {answer:?}"),
         }
@@ -137,7 +141,7 @@ fn a_message_is_applied_or_refused_whole(subject: &Subject) -> Result<()> {
 }
 
 fn so_is_one_from_a_user_namespace(subject: &Subject) -> Result<()> {
-    if !super::loading::is_loaded(MODULE)? {
+    if !is_loaded(MODULE)? {
         Bench::new(subject.kind.name)?;
     }
     unprivileged(|| a_message_is_applied_or_refused_whole(subject))
@@ -157,7 +161,7 @@ fn options_of_any_length_are_safe() -> Result<()> {
                 .err()
                 .map(|refused| refused.errno);
             ensure!(
-                matches!(errno, Some(Errno::EINVAL | Errno::EOPNOTSUPP)),
+                matches!(errno, Some(libc::EINVAL | libc::EOPNOTSUPP)),
                 "{length} bytes of noise got {errno:?}"
             );
         }

@@ -2,8 +2,8 @@
 
 //! Options, from stock `tc` to the kernel and back.
 
-use crate::bench::rtnetlink::{encode, Values};
 use crate::bench::subject::{other_value, spell};
+use crate::bench::values::{encode, Values};
 use crate::cases::prelude::*;
 use aqm_core::option::{Opt, Unit};
 use aqm_core::{attribute::GIVEN, fixed::DECIMAL_ONE, settings::Settings};
@@ -163,7 +163,7 @@ fn extreme_numbers_work_or_are_refused_with_their_range(subject: &Subject) -> Re
                 let _ = bench.near.netlink.delete_root();
                 let netlink = &mut bench.near.netlink;
                 netlink.graft(
-                    crate::bench::rtnetlink::HANDLE,
+                    HANDLE,
                     name,
                     &encode([(shared::BANDWIDTH.attr, Some(125_000))]),
                 )?;
@@ -189,7 +189,7 @@ fn extreme_numbers_work_or_are_refused_with_their_range(subject: &Subject) -> Re
 fn works(bench: &mut Bench) -> Result<()> {
     bench.source.burst(Frame::udp(200), 6)?;
     let arrived = bench.drain()?.len() as u32;
-    let dropped = bench.near.subject()?.counters.dropped;
+    let dropped = bench.near.subject()?.counters.drops;
     ensure!(
         arrived > 0 && arrived + dropped == 6,
         "of 6 packets, {arrived} came and {dropped} were dropped"

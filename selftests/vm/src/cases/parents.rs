@@ -147,18 +147,14 @@ impl Tree {
             .try_for_each(|(port, count)| offer(&self.bench, port, count))?;
         let full = self.bench.near.subject()?;
         self.change(shrink)?;
-        let shrunk = self.bench.near.subject()?.counters.packets;
+        let shrunk = self.bench.near.subject()?.counters.qlen;
         // netem keeps the backlog to itself, and hands its child one packet at a time.
         if self.parent != "netem" {
             ensure!(
-                full.counters.dropped > before.counters.dropped,
+                full.counters.drops > before.counters.drops,
                 "the queue did not overflow"
             );
-            ensure!(
-                full.counters.packets > 3,
-                "it held {}",
-                full.counters.packets
-            );
+            ensure!(full.counters.qlen > 3, "it held {}", full.counters.qlen);
             ensure!(shrunk <= 3, "after `{shrink}` it holds {shrunk}");
         }
         offer(&self.bench, 5, 2)?;
@@ -172,7 +168,7 @@ impl Tree {
             after.stat(&shared::MEMORY_USED) == 0,
             "an empty queue is charged for memory"
         );
-        let drops = (after.counters.dropped - before.counters.dropped) as usize;
+        let drops = (after.counters.drops - before.counters.drops) as usize;
         let dropped = drops
             * if hold.contains("no-split-gso") {
                 segments
@@ -249,9 +245,5 @@ fn hfsc_goes_on_when_its_last_packet_is_dropped(subject: &Subject) -> Result<()>
         bench.source.burst(Frame::udp(500).times(3), 2)?;
         bench.carries_traffic().context(words)?;
     }
-    expect(
-        "drops",
-        bench.near.subject()?.counters.dropped.into(),
-        3.0..,
-    )
+    expect("drops", bench.near.subject()?.counters.drops.into(), 3.0..)
 }

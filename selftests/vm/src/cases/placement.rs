@@ -119,7 +119,7 @@ fn serves_as_the_default_qdisc(subject: &Subject) -> Result<()> {
                     .filter(|level| level.kind == subject.kind.name),
             );
             ensure!(ours.len() == queues, "{queues} queues have {qdiscs:?}");
-            let sent: u32 = ours.iter().map(|level| level.counters.sent).sum();
+            let sent: u64 = ours.iter().map(|level| level.counters.sent_packets).sum();
             ensure!(queues == 1 || sent == 1, "they sent {sent} packets");
             ensure!(
                 ours[0].options()[&shared::TARGET.attr] == shared::TARGET.tuned,
@@ -152,7 +152,7 @@ fn a_device_without_a_txqueuelen_gets_a_sensible_limit(subject: &Subject) -> Res
         level.stat(&shared::OVERLIMIT) as f64,
         ..=0.0,
     )?;
-    expect("packets queued", level.counters.packets.into(), 100.0..)
+    expect("packets queued", level.counters.qlen.into(), 100.0..)
 }
 
 fn ingress_through_ifb_charges_for_drops(subject: &Subject) -> Result<()> {

@@ -2,12 +2,12 @@
 
 //! Everything that can be done to a qdisc, while other threads send through it and dump it.
 
-use super::loading::{is_loaded, try_unload, MODULE};
 use super::netlink::any_request;
-use crate::bench::rtnetlink::{encode, Rtnetlink, HANDLE};
+use crate::bench::modules::{is_loaded, try_unload, unload, MODULE};
+use crate::bench::values::encode;
 use crate::bench::{frame::ECT, Source};
 use crate::cases::prelude::*;
-use aqm_lab::Namespace;
+use aqm_bench::{Namespace, TcSocket};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::{thread, time::Duration};
 
@@ -53,7 +53,7 @@ impl Traffic {
 fn under_traffic(namespace: &Namespace, work: impl FnOnce(&Traffic) -> Result<()>) -> Result<()> {
     let (source, mut netlink) = (
         Source::open(namespace, "near")?,
-        Rtnetlink::open(namespace, "near")?,
+        TcSocket::open(namespace, "near")?,
     );
     let traffic = Traffic {
         sent: AtomicU32::new(0),
@@ -120,7 +120,7 @@ fn change_and_dump(subject: &Subject) -> Result<()> {
             .netlink
             .change(subject.kind.name, &encode(request))
         {
-            Err(refused) if refused.reason.is_empty() => Err(refused.into()),
+            Err(refused) if refused.reason.is_none() => Err(refused.into()),
             _ => Ok(()),
         }
     })
@@ -132,7 +132,7 @@ fn replace_and_delete(subject: &Subject) -> Result<()> {
         bench
             .near
             .netlink
-            .graft(HANDLE * 2, subject.kind.name, &shaped)?;
+            .graft(OTHER_HANDLE, subject.kind.name, &shaped)?;
         bench.source.burst(Frame::udp(1000), 5)?;
         bench.near.root(&format!("{subject} {SHAPED}"))
     })
@@ -143,7 +143,7 @@ fn link_down(subject: &Subject) -> Result<()> {
         bench.ip("link set near down")?;
         let counters = bench.near.subject()?.counters;
         ensure!(
-            (counters.packets, counters.backlog_bytes) == (0, 0),
+            (counters.qlen, counters.backlog) == (0, 0),
             "a link that is down holds {counters:?}"
         );
         bench.ip("link set near up")?;
@@ -182,23 +182,23 @@ fn namespace_exit(subject: &Subject) -> Result<()> {
             traffic.wait(60);
             expect(
                 "packets queued",
-                Rtnetlink::open(&doomed, "inner")?
+                TcSocket::open(&doomed, "inner")?
                     .subject()?
                     .counters
-                    .packets
+                    .qlen
                     .into(),
                 1.0..,
             )?;
             drop(doomed);
             let mut looks = (0..1000).inspect(|_| traffic.wait(20));
             ensure!(
-                looks.any(|_| Rtnetlink::open(&bench.near.namespace, &door).is_err()),
+                looks.any(|_| TcSocket::open(&bench.near.namespace, &door).is_err()),
                 "the namespace does not go"
             );
         }
         Ok(())
     })?;
-    super::loading::unload(MODULE)
+    unload(MODULE)
 }
 
 fn rmmod() -> Result<()> {

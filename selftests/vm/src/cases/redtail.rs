@@ -2,7 +2,7 @@
 
 //! The two queues of `redtail`: what goes to which, and how they share the link.
 
-use crate::bench::{frame, rtnetlink::HANDLE};
+use crate::bench::frame;
 use crate::cases::prelude::*;
 use aqm_core::laws::redtail::{RED_SENT, TAIL_SENT};
 use serde_json::Value;
@@ -37,7 +37,7 @@ inventory::submit!(File(|suite| {
         .cost(4);
 }));
 
-const TAIL: u32 = HANDLE | 1;
+const TAIL: u32 = HANDLE.0 | 1;
 
 /// The packets that each class has sent.
 fn sent(bench: &mut Bench) -> Result<[u64; 2]> {
@@ -89,7 +89,7 @@ fn priority_and_filters_override(rule: &&str) -> Result<()> {
     for (priority, frame, class) in [
         (BULK, udp, 2),
         (TAIL, tcp(22), 1),
-        (HANDLE | 3, udp, 1),
+        (HANDLE.0 | 3, udp, 1),
         (0x11_0002, udp, 1),
     ] {
         bench.source.set_priority(priority)?;
@@ -115,7 +115,7 @@ fn a_filter_can_drop() -> Result<()> {
     ensure!(bench.drain()?.is_empty(), "the filter let packets pass");
     expect(
         "drops",
-        bench.near.subject()?.counters.dropped.into(),
+        bench.near.subject()?.counters.drops.into(),
         3.0..=3.0,
     )?;
     goes_to(&mut bench, tcp(22), 1)

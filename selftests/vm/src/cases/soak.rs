@@ -5,7 +5,7 @@
 use super::memory::kernel_memory;
 use super::netlink::any_request;
 use crate::bench::frame::{Wrapping, ECT};
-use crate::bench::rtnetlink::encode;
+use crate::bench::values::encode;
 use crate::cases::prelude::*;
 use crate::harness::Machine::DebugInVirtualTime;
 use fastrand::Rng;
@@ -42,7 +42,7 @@ impl Tenant {
             );
             request.insert(shared::SPLIT_GSO.attr, Some(1));
             if let Err(refused) = self.bench.near.netlink.change(kind.name, &encode(request)) {
-                ensure!(!refused.reason.is_empty(), refused);
+                ensure!(refused.reason.is_some(), refused);
             }
         }
         for _ in 0..random.u32(..most_packets) {
@@ -79,7 +79,7 @@ impl Tenant {
             .change(kind.name, &encode(defaults))?;
         self.came += self.bench.drain()?.len();
         let level = self.bench.near.subject()?;
-        let (offered, came, dropped) = (self.offered, self.came, level.counters.dropped as usize);
+        let (offered, came, dropped) = (self.offered, self.came, level.counters.drops as usize);
         ensure!(
             offered == came + dropped,
             "{}: of {offered}, {came} came and {dropped} were dropped",

@@ -2,7 +2,8 @@
 
 //! The configuration file: which interfaces to shape, and how.
 
-use crate::{kinds, Misuse};
+use crate::diagnostic::UsageError;
+use crate::kinds;
 use aqm_core::kind::Kind;
 use aqm_core::settings::Settings;
 use aqm_core::shared::{ATM, BANDWIDTH, MPU, OVERHEAD, RAW};
@@ -30,10 +31,14 @@ const INTERFACE_KEYS: &[&str] = &[
     "download-options",
 ];
 
+/// One `[[interface]]`.
 #[derive(Debug)]
 pub struct Interface {
+    /// The device's name.
     pub name: String,
+    /// The qdisc for egress.
     pub upload: Option<Direction>,
+    /// The qdisc for ingress, on an `ifb` device.
     pub download: Option<Direction>,
 }
 
@@ -68,16 +73,18 @@ fn fault(value: &Value, message: impl ToString) -> Fault {
 }
 
 /// Reads and checks a whole file.
-pub fn read(bytes: &[u8]) -> Result<Vec<Interface>, Misuse> {
+pub fn read(bytes: &[u8]) -> Result<Vec<Interface>, UsageError> {
     if bytes.len() > LONGEST {
-        return Err(Misuse("the file is over 1 MB, which is refused.".into()));
+        return Err(UsageError(
+            "the file is over 1 MB, which is refused.".into(),
+        ));
     }
     let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
     let text = text.trim_start_matches('\u{feff}');
     document(text).map_err(|Fault(offset, message)| {
         let before = text.bytes().take(offset);
         let line = 1 + before.filter(|&byte| byte == b'\n').count();
-        Misuse(format!("line {line}: {message}"))
+        UsageError(format!("line {line}: {message}"))
     })
 }
 

@@ -2,7 +2,7 @@
 
 //! `aqmctl apply` and `down`: a gateway's shaping, in both directions, from one file.
 
-mod config;
+pub mod config;
 #[cfg(test)]
 mod config_tests;
 mod plan;
@@ -11,9 +11,10 @@ mod step;
 
 pub use shaper::HANDLES;
 
-use crate::netlink::{Link, LinkEvents, Netlink};
-use crate::{tell, Misuse};
+use crate::diagnostic::{log, UsageError};
+use crate::kernel;
 use anyhow::{Context, Result};
+use aqm_netlink::{Link, LinkEvents, Netlink};
 use config::{Direction, Interface};
 use nix::fcntl::{Flock, FlockArg};
 use plan::{ifb_name, is_our_ifb, Plan};
@@ -55,7 +56,7 @@ pub struct Down {
 
 impl Apply {
     pub fn run(&self) -> Result<()> {
-        let mut netlink = Netlink::open()?;
+        let mut netlink = kernel::connect()?;
         if self.follow {
             return self.follow(&mut netlink);
         }
@@ -76,7 +77,7 @@ impl Apply {
             if now != present {
                 present = now;
                 if let Err(error) = self.apply(netlink, &interfaces) {
-                    tell(format_args!("Error: {error:#}"));
+                    log(format_args!("Error: {error:#}"));
                 }
             }
             events.wait()?;
@@ -84,7 +85,7 @@ impl Apply {
                 Ok(newer) => (interfaces, complaint) = (newer, String::new()),
                 Err(error) if error == complaint => {}
                 Err(error) => {
-                    tell(format_args!(
+                    log(format_args!(
                         "Warning: keeping the last good settings: {error}"
                     ));
                     complaint = error;
@@ -100,15 +101,16 @@ impl Apply {
         for interface in interfaces {
             match find(&links, interface) {
                 Some(link) if wanted.iter().any(|(other, _)| other.index == link.index) => {
-                    return Err(Misuse(format!("{} is named twice.", link.name)).into());
+                    return Err(UsageError(format!("{} is named twice.", link.name)).into());
                 }
                 Some(link) => wanted.push((link, interface)),
                 None if self.skip_absent || self.follow => {
-                    tell(format_args!("{}: not there, so skipped", interface.name));
+                    log(format_args!("{}: not there, so skipped", interface.name));
                 }
                 None => {
                     let advice = "nothing was changed (--skip-absent would shape the others)";
-                    return Err(crate::netlink::no_device(&interface.name, &links).context(advice));
+                    let error = aqm_netlink::Error::no_device(&interface.name, &links);
+                    return Err(error).context(advice);
                 }
             }
         }
@@ -135,7 +137,7 @@ impl Down {
     pub fn run(&self) -> Result<()> {
         let interfaces = self.file.as_deref().map(load).transpose()?;
         let _lock = lock(self.dry_run);
-        let mut netlink = Netlink::open()?;
+        let mut netlink = kernel::connect()?;
         let links = netlink.links()?;
         let names = interfaces.map(|interfaces| {
             let names = interfaces
@@ -175,7 +177,7 @@ fn shaper(link: &Link, direction: Option<&Direction>) -> Result<Option<Shaper>> 
     };
     if direction.counts_bytes() {
         let name = &link.name;
-        tell(format_args!(
+        log(format_args!(
             "Warning: {name}: as in tc, a rate in \"bps\" counts bytes. For bits, write \"bit\"."
         ));
     }
@@ -239,7 +241,7 @@ fn roll_back(netlink: &mut Netlink, done: &[Step]) -> &'static str {
     };
     for step in done.iter().rev().filter_map(Step::inverse) {
         if let Err(error) = step.take(netlink) {
-            tell(format_args!(
+            log(format_args!(
                 "Warning: cannot roll back by \"{step}\": {error:#}"
             ));
             outcome = "and not every earlier step could be rolled back";

@@ -5,9 +5,8 @@
 
 use super::shaper::{Shaper, HANDLES};
 use super::step::{Action, Redirect, Root, Step, COOKIE, COOKIE_OWN_INGRESS, IFB_ALIAS};
-use crate::handle::Handle;
-use crate::netlink::{Link, Netlink, Qdisc};
 use anyhow::{bail, Context, Result};
+use aqm_netlink::{Handle, Link, Netlink, Qdisc};
 
 const IFB_PREFIX: &str = "aqm-";
 const LONGEST_NAME: usize = 15;

@@ -2,12 +2,11 @@
 
 //! The root qdiscs that `apply` makes, in a form that can be compared and put back.
 
-use crate::handle::Handle;
 use crate::kinds;
-use crate::netlink::{find, Qdisc};
 use aqm_core::attribute;
 use aqm_core::settings::Settings;
 use aqm_core::shared::{ATM, BANDWIDTH, INGRESS, MPU, OVERHEAD, RAW};
+use aqm_netlink::{attribute::find, Handle, Qdisc};
 use aqm_tc::{show_value, Options};
 use std::collections::BTreeMap;
 use std::fmt;
@@ -106,8 +105,10 @@ impl Shaper {
             if attr == TCA_CAKE_BASE_RATE64 {
                 bytes.extend(attribute::encode(attr, Some(value)));
             } else {
-                bytes.extend([8, attr].into_iter().flat_map(u16::to_ne_bytes));
-                bytes.extend((value as u32).to_ne_bytes());
+                bytes.extend(aqm_netlink::attribute::encode(
+                    attr,
+                    &(value as u32).to_ne_bytes(),
+                ));
             }
         }
         bytes

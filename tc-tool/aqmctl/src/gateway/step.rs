@@ -3,10 +3,10 @@
 //! Single changes to the kernel's state, each of which can be undone.
 
 use super::shaper::{Shaper, HANDLES};
-use crate::handle::Handle;
-use crate::netlink::{Netlink, Qdisc, Refusal, Verb};
-use crate::tell;
+use crate::diagnostic::log;
+use crate::kernel::advise;
 use anyhow::Result;
+use aqm_netlink::{Handle, Netlink, Qdisc, Verb};
 use std::fmt;
 
 /// The alias that marks an `ifb` device as ours.
@@ -85,16 +85,18 @@ impl Step {
         let Err(error) = self.take(netlink) else {
             return Ok(Some(self.clone()));
         };
-        let lacking = error.downcast_ref().is_some_and(Refusal::lacks_kind);
+        let unknown = error
+            .downcast_ref()
+            .is_some_and(aqm_netlink::Error::is_unknown_kind);
         let (old, wanted) = match &self.action {
             Action::Shape {
                 old,
                 new: Some(new),
-            } if lacking => (old.clone(), &new.shaper),
+            } if unknown => (old.clone(), &new.shaper),
             _ => return Err(error),
         };
         let cake = wanted.as_cake().ok_or(error)?;
-        tell(format_args!(
+        log(format_args!(
             "Warning: {}: this kernel lacks the module for {} (sch_aqm), so falling back to cake \
              at the same rate. \"aqmctl doctor\" says what is missing.",
             self.device, wanted.kind
@@ -110,6 +112,14 @@ impl Step {
     }
 
     pub fn take(&self, netlink: &mut Netlink) -> Result<()> {
+        let kind = match &self.action {
+            Action::Shape { new: Some(new), .. } => new.shaper.kind.as_str(),
+            _ => "",
+        };
+        self.send(netlink).map_err(|error| advise(error, kind))
+    }
+
+    fn send(&self, netlink: &mut Netlink) -> aqm_netlink::Result<()> {
         if let Action::AddIfb = self.action {
             return netlink.add_ifb(&self.device, IFB_ALIAS);
         }
@@ -139,7 +149,7 @@ impl Step {
                 let verb = old.as_ref().map_or(Verb::Add, |_| Verb::Replace);
                 netlink.modify_qdisc(verb, &root)
             }
-            Action::AddIfb | Action::RaiseIfb => netlink.raise(device, IFB_ALIAS),
+            Action::AddIfb | Action::RaiseIfb => netlink.set_up(device, IFB_ALIAS),
             Action::DeleteIfb => netlink.delete_link(device),
             Action::AddIngress => netlink.modify_qdisc(Verb::Add, &ingress),
             Action::DeleteIngress => netlink.modify_qdisc(Verb::Delete, &ingress),

@@ -2,7 +2,7 @@
 
 //! The man pages, in roff.
 
-use super::{has_range, json_unit, FRAMING, RULES, VALUES};
+use super::prose::{has_range, json_unit, FRAMING, RULES, VALUES};
 use crate::gateway::CONFIGURATION;
 use crate::kinds;
 use aqm_core::kind::Kind;

@@ -2,15 +2,15 @@
 
 //! `docs/options.md`.
 
-use super::{has_range, json_unit, FRAMING, RULES, VALUES};
+use super::prose::{has_range, json_unit, FRAMING, RULES, VALUES};
 use aqm_core::shared::{OPTIONS, STATS};
+use aqm_report::Table;
 use aqm_tc::{defaults, json_key, link_types, range, syntax};
 
 fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let mut lines = vec![head.join(" | "), ["---"; N].join(" | ")];
-    let line = |row: [String; N]| row.map(|cell| cell.replace('|', "\\|")).join(" | ");
-    lines.extend(rows.into_iter().map(line));
-    format!("| {} |", lines.join(" |\n| "))
+    let mut table = Table::new(head);
+    rows.into_iter().for_each(|row| table.row(row));
+    table.markdown().trim_end().to_owned()
 }
 
 pub fn page() -> String {

@@ -2,7 +2,7 @@
 
 //! `aqmctl metrics`: Prometheus's text format, in its base units.
 
-use super::{readings, Reading};
+use super::sampler::{readings, Reading};
 use crate::kinds;
 use crate::place::Selection;
 use anyhow::{Context, Result};
@@ -14,7 +14,7 @@ use std::fs;
 use std::io::{self, stdout, Write};
 use std::path::{Path, PathBuf};
 
-/// The statistics of every qdisc, in the order of [`crate::netlink::Counters::named`].
+/// The statistics of every qdisc, in the order of [`aqm_netlink::Counters::named`].
 const COUNTERS: [Stat; 7] = [
     Stat::counter(0, "sent_bytes", "Bytes sent."),
     Stat::counter(0, "sent_packets", "Packets sent."),

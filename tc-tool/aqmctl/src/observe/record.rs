@@ -2,11 +2,11 @@
 
 //! `aqmctl record`: a line for each qdisc in each sample.
 
-use super::{interval, End, Reading, Sample, Sampler};
-use crate::netlink::Counters;
+use super::sampler::{interval, End, Reading, Sample, Sampler};
 use crate::place::Selection;
 use crate::show::{self, Object};
 use anyhow::{Context, Result};
+use aqm_netlink::Counters;
 use aqm_tc::Statistics;
 use std::fs::File;
 use std::io::{stdout, Write};

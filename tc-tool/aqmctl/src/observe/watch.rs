@@ -3,11 +3,12 @@
 //! `aqmctl watch`. It changes none of the terminal's modes, so however it ends, there is nothing
 //! to restore and its last picture stays.
 
-use super::{chart, interval, End, Reading, Sample, Sampler};
-use crate::handle::Handle;
+use super::chart;
+use super::sampler::{interval, End, Reading, Sample, Sampler};
 use crate::place::Selection;
 use anyhow::Result;
 use aqm_core::shared::{DELAY, ECN_MARK, INPUT_RATE, PROB};
+use aqm_netlink::Handle;
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{stdout, IsTerminal, Write};
 use std::time::Duration;
@@ -100,13 +101,13 @@ fn point(old: &Reading, new: &Reading, seconds: f64) -> Point {
     // A qdisc that was made anew counts from 0 again.
     let rate = |old: u64, new: u64| new.checked_sub(old).unwrap_or(new) as f64 / seconds;
     let marks = stat(old, &ECN_MARK).zip(stat(new, &ECN_MARK));
-    let (before, after) = (old.qdisc.counters, new.qdisc.counters);
+    let (before, after) = (&old.qdisc.counters, &new.qdisc.counters);
     [
         gauge(&DELAY, 1e-3),
         gauge(&INPUT_RATE, 8e-6),
-        rate(before.bytes, after.bytes) * 8e-6,
+        rate(before.sent_bytes, after.sent_bytes) * 8e-6,
         gauge(&PROB, 1e-10),
-        rate(before.drops, after.drops),
+        rate(before.drops.into(), after.drops.into()),
         marks.map_or(f64::NAN, |(old, new)| rate(old, new)),
     ]
 }
@@ -146,7 +147,7 @@ impl Trace {
             "{}   queued {}   sent {}   dropped {}",
             self.title(),
             counters.qlen,
-            counters.packets,
+            counters.sent_packets,
             counters.drops
         )];
         let width = columns.saturating_sub(LEGEND);

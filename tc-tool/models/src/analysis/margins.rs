@@ -2,9 +2,11 @@
 
 //! A law's margins on a link.
 
+use aqm_report::Chart;
+
 use crate::fluid::{Controller, Margins, OpenLoop};
 use crate::link::{Link, Tcp};
-use crate::report::{figure, Plot, Report, Section};
+use crate::report::{figure, Report, Section};
 use crate::solve::grid;
 
 /// Each model of TCP with its name in the report.
@@ -58,27 +60,27 @@ pub(super) fn add(report: &mut Report, link: &Link, queue: f64, law: impl Fn(f64
     let middle = -link.round_trip(queue).log10();
     let (low, high) = (middle - 3.0, middle + 0.7);
     let frequency = "log10 of frequency, rad/s";
-    let mut gain = Plot::new("Open-loop gain", frequency, "dB");
-    let mut phase = Plot::new("Open-loop phase", frequency, "degrees");
+    let mut gain = Chart::curves("Open-loop gain", frequency, "dB");
+    let mut phase = Chart::curves("Open-loop phase", frequency, "degrees");
     let most = link.flows.max(2.0).log10() + 1.0;
-    let mut sweep = Plot::new(
+    let mut sweep = Chart::curves(
         "Gain margin at this queue, by flows",
         "log10 of flows",
         "dB",
     );
     for ((tcp, name), open) in TCPS.into_iter().zip(loops) {
         let bode = grid(low, high, 150).map(|decade| (decade, open.response(10f64.powf(decade))));
-        gain = gain.line(name, bode.clone().map(|(x, (gain, _))| (x, gain)));
-        phase = phase.line(name, bode.map(|(x, (_, phase))| (x, phase.to_degrees())));
+        gain = gain.with_line(name, bode.clone().map(|(x, (gain, _))| (x, gain)));
+        phase = phase.with_line(name, bode.map(|(x, (_, phase))| (x, phase.to_degrees())));
         let margin = |decade: f64| {
             let flows = 10f64.powf(decade);
             Some((decade, close(&Link { flows, ..*link }, tcp).margins().gain?))
         };
-        sweep = sweep.line(name, grid(0.0, most, 40).filter_map(margin));
+        sweep = sweep.with_line(name, grid(0.0, most, 40).filter_map(margin));
     }
     report.plots.extend([
-        gain.guide("0 dB", (low, 0.0), (high, 0.0)),
-        phase.guide("-180 degrees", (low, -180.0), (high, -180.0)),
-        sweep.guide("0 dB", (0.0, 0.0), (most, 0.0)),
+        gain.with_guide("0 dB", (low, 0.0), (high, 0.0)),
+        phase.with_guide("-180 degrees", (low, -180.0), (high, -180.0)),
+        sweep.with_guide("0 dB", (0.0, 0.0), (most, 0.0)),
     ]);
 }

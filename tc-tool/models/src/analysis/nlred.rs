@@ -6,11 +6,12 @@ use aqm_core::law::Law;
 use aqm_core::laws::nlred::NlRed;
 use aqm_core::laws::red as options;
 use aqm_core::stat::Stat;
+use aqm_report::Chart;
 
 use super::{decimal, margins, swing, Subject};
 use crate::link::Link;
 use crate::nlred::{Curve, Red};
-use crate::report::{figure, Plot, Report, Section};
+use crate::report::{figure, Report, Section};
 use crate::solve::grid;
 use crate::trajectory::ratio;
 use crate::transient::{Case, Transient};
@@ -87,7 +88,7 @@ pub(super) fn add(report: &mut Report, subject: &Subject) {
         } else {
             1.0
         };
-        let mut plot = Plot::new(&title, "occupancy x", "occupancy x*").within(0.0, top);
+        let mut plot = Chart::curves(&title, "occupancy x", "occupancy x*").y_range(0.0, top);
         for curve in Curve::ALL {
             let red = Red { curve, ..*given };
             let red = if adaptive { adapt(&red) } else { red };
@@ -102,18 +103,18 @@ pub(super) fn add(report: &mut Report, subject: &Subject) {
             ]);
             // Denser near 0, where H is steep.
             let occupancies = grid(0.002, 0.9999, 400).map(|root| root * root);
-            plot = plot.line(&name, occupancies.map(|x| (x, red.image(link, x))));
+            plot = plot.with_line(&name, occupancies.map(|x| (x, red.image(link, x))));
         }
         report
             .plots
-            .push(plot.guide("x* = x", (0.0, 0.0), (1.0, 1.0)));
+            .push(plot.with_guide("x* = x", (0.0, 0.0), (1.0, 1.0)));
     }
     report
         .sections
         .push(Section::table("curves", "Each curve at this phi", rows));
 
     let most = 2.0 * link.flows.max(5.0);
-    let mut plot = Plot::new("Average queue as the flows vary", "flows", "packets");
+    let mut plot = Chart::curves("Average queue as the flows vary", "flows", "packets");
     for curve in Curve::ALL {
         let queue = |flows| {
             let (red, link) = (Red { curve, ..*given }, Link { flows, ..*link });
@@ -124,7 +125,7 @@ pub(super) fn add(report: &mut Report, subject: &Subject) {
             };
             (flows, red.queue(red.fixed_point(&link)))
         };
-        plot = plot.line(&format!("{curve:?}"), grid(1.0, most, 60).map(queue));
+        plot = plot.with_line(&format!("{curve:?}"), grid(1.0, most, 60).map(queue));
     }
     report.plots.push(plot);
     add_transient(report, &Transient::new(&red, link));
@@ -153,7 +154,7 @@ fn add_transient(report: &mut Report, model: &Transient) {
     let responses = Case::ALL.map(|case| model.response(case, 1.0));
     let events = ["ends", "resumes soon", "resumes late", "begins"];
     let mut rows = Vec::new();
-    let mut plot = Plot::new("Response to one flow", "seconds", "packets");
+    let mut plot = Chart::curves("Response to one flow", "seconds", "packets");
     for ((case, event), response) in Case::ALL.into_iter().zip(events).zip(&responses) {
         let (name, response) = (format!("{case:?}"), response.as_ref());
         rows.push(vec![
@@ -174,7 +175,7 @@ fn add_transient(report: &mut Report, model: &Transient) {
         ]);
         if let Some(response) = response.filter(|_| case != Case::C4) {
             let name = if case == Case::C3 { "C3, C4" } else { &name };
-            plot = plot.line(name, response.path.iter().copied().take(30));
+            plot = plot.with_line(name, response.path.iter().copied().take(30));
         }
     }
     report.sections.extend([

@@ -4,12 +4,13 @@
 
 use aqm_core::law::Law;
 use aqm_core::laws::raqm as options;
+use aqm_report::Chart;
 
 use super::{margins, swing, Subject};
 use crate::fluid::Controller;
 use crate::link::Tcp;
 use crate::raqm::{bound, Alpha, Raqm};
-use crate::report::{figure, Plot, Report, Section};
+use crate::report::{figure, Report, Section};
 use crate::solve::grid;
 
 pub(super) fn add(report: &mut Report, subject: &Subject) {
@@ -96,19 +97,19 @@ fn add_convergence(report: &mut Report, subject: &Subject, law: &Raqm, period: f
     }
 
     let loads = grid(0.01, 1.99, 198);
-    let bounds = Plot::new("The bound on alpha", "rate over r0", "alpha r0")
-        .within(0.0, 1.1 * bound(0.01).max(law.alpha.at(0.01)))
-        .line("bound (Eq. 13)", loads.clone().map(|x| (x, bound(x))))
-        .line("in use", loads.map(|x| (x, law.alpha.at(x))));
+    let bounds = Chart::curves("The bound on alpha", "rate over r0", "alpha r0")
+        .y_range(0.0, 1.1 * bound(0.01).max(law.alpha.at(0.01)))
+        .with_line("bound (Eq. 13)", loads.clone().map(|x| (x, bound(x))))
+        .with_line("in use", loads.map(|x| (x, law.alpha.at(x))));
     let shown = (2.0 * periods.unwrap_or(20.0)).clamp(10.0, 200.0);
     let arrivals = law.arrivals(loss).take(shown as usize + 1).zip(0..);
-    let convergence = Plot::new("Convergence of the rate", "seconds", "rate over r0")
-        .within(0.0, 4.0)
-        .line(
+    let convergence = Chart::curves("Convergence of the rate", "seconds", "rate over r0")
+        .y_range(0.0, 4.0)
+        .with_line(
             "arrivals",
             arrivals.map(|(x, k)| (f64::from(k) * period, x)),
         )
-        .guide("r0", (0.0, 1.0), (shown * period, 1.0));
+        .with_guide("r0", (0.0, 1.0), (shown * period, 1.0));
     report.plots.extend([bounds, convergence]);
 }
 

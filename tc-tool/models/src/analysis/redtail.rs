@@ -5,11 +5,12 @@
 use std::f64::consts::TAU;
 
 use aqm_core::laws::redtail::{self as options, MovingRed};
+use aqm_report::Chart;
 
 use super::{nlred, Subject};
 use crate::nlred::Red;
 use crate::redtail::Lindley;
-use crate::report::{figure, Plot, Report, Section};
+use crate::report::{figure, Report, Section};
 use crate::solve::grid;
 use crate::trajectory::packets;
 
@@ -120,26 +121,26 @@ pub(super) fn add(report: &mut Report, subject: &Subject) {
     }
 
     let most = 2.0 * queue.max(10.0);
-    let map = Plot::new("The queue from slot to slot", "q, packets", "f(q), packets")
-        .within(0.0, most)
-        .line(
+    let map = Chart::curves("The queue from slot to slot", "q, packets", "f(q), packets")
+        .y_range(0.0, most)
+        .with_line(
             "f (Eq. 5)",
             grid(0.0, most, 200).map(|q| (q, model.next(q))),
         )
-        .guide("f(q) = q", (0.0, 0.0), (most, most));
-    let mut density = Plot::new(
+        .with_guide("f(q) = q", (0.0, 0.0), (most, most));
+    let mut density = Chart::curves(
         "Distribution of the queue",
         "packets",
         "probability for each packet",
     )
-    .line(
+    .with_line(
         "Markov chain",
         chain.states.iter().map(|&(q, p)| (q, p / chain.spacing)),
     );
     if let Some(deviation) = deviation {
         let bell =
             |q: f64| (-((q - queue) / deviation).powi(2) / 2.0).exp() / (deviation * TAU.sqrt());
-        density = density.line("Gaussian", chain.states.iter().map(|&(q, _)| (q, bell(q))));
+        density = density.with_line("Gaussian", chain.states.iter().map(|&(q, _)| (q, bell(q))));
     }
     report.plots.extend([map, density]);
 }

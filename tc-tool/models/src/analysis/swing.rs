@@ -5,10 +5,11 @@
 use aqm_core::law::Law;
 use aqm_core::link::LEAST_CEILING;
 use aqm_core::shared::CEILING;
+use aqm_report::Chart;
 
 use super::Subject;
 use crate::nlred::counted_loss;
-use crate::report::{figure, Plot, Report, Section};
+use crate::report::{figure, Report, Section};
 use crate::trajectory::{self, Point};
 
 /// Adds the long run. If the verdict came from `margins`, a queue that comes to rest overrules it:
@@ -70,12 +71,12 @@ pub(super) fn add<L: Law>(report: &mut Report, subject: &Subject, margins: bool)
     let shown = steady.iter().rev().step_by(5).take(800).rev();
     let shown: Vec<_> = shown.map(|point| (point.time, point.queue)).collect();
     if let (Some(&(from, _)), Some(&(to, _))) = (shown.first(), shown.last()) {
-        let plot = Plot::new("Queue at the end of the long run", "seconds", "packets");
+        let plot = Chart::curves("Queue at the end of the long run", "seconds", "packets");
         let plot = plot
-            .within(0.0, 1.3 * most.max(target))
-            .line("queue", shown);
+            .y_range(0.0, 1.3 * most.max(target))
+            .with_line("queue", shown);
         report
             .plots
-            .push(plot.guide("target", (from, target), (to, target)));
+            .push(plot.with_guide("target", (from, target), (to, target)));
     }
 }

@@ -2,9 +2,10 @@
 
 //! A report as JSON.
 
+use aqm_report::Chart;
 use serde_json::{json, Map, Value as Json};
 
-use super::{Body, Figure, Plot, Report, Value};
+use super::{Body, Figure, Report, Value};
 
 /// Raised only if a key changes its meaning; new keys may come at any time.
 const VERSION: u32 = 1;
@@ -44,13 +45,15 @@ fn object(figures: &[Figure]) -> Json {
     figures.iter().map(member).collect::<Map<_, _>>().into()
 }
 
-fn plot(plot: &Plot) -> Json {
-    let series = plot.series.iter();
-    let series = series.map(|series| json!({"name": series.name, "points": series.points}));
+fn plot(plot: &Chart) -> Json {
+    let series = plot
+        .series()
+        .map(|(name, points)| json!({"name": name, "points": points}));
+    let [x, y] = plot.labels();
     json!({
-        "title": plot.title,
-        "x": plot.x_label,
-        "y": plot.y_label,
+        "title": plot.title(),
+        "x": x,
+        "y": y,
         "series": series.collect::<Json>(),
     })
 }

@@ -6,6 +6,8 @@ mod json;
 mod svg;
 mod text;
 
+use aqm_report::Chart;
+
 /// What an analysis found.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
@@ -16,7 +18,7 @@ pub struct Report {
     pub(crate) verdict: String,
     pub(crate) sections: Vec<Section>,
     pub(crate) notes: Vec<String>,
-    pub(crate) plots: Vec<Plot>,
+    pub(crate) plots: Vec<Chart>,
 }
 
 /// Figures under a heading.
@@ -98,57 +100,4 @@ impl From<&str> for Value {
     fn from(word: &str) -> Self {
         Self::Word(word.into())
     }
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Plot {
-    pub(crate) title: String,
-    pub(crate) x_label: &'static str,
-    pub(crate) y_label: &'static str,
-    /// The bounds of the y axis, where the data would stretch it too far.
-    pub(crate) y_range: Option<(f64, f64)>,
-    pub(crate) series: Vec<Series>,
-}
-
-impl Plot {
-    pub(crate) fn new(title: &str, x_label: &'static str, y_label: &'static str) -> Self {
-        Self {
-            title: title.into(),
-            x_label,
-            y_label,
-            y_range: None,
-            series: Vec::new(),
-        }
-    }
-
-    pub(crate) fn within(mut self, low: f64, high: f64) -> Self {
-        self.y_range = Some((low, high));
-        self
-    }
-
-    pub(crate) fn line(mut self, name: &str, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
-        let finite = |(x, y): &(f64, f64)| x.is_finite() && y.is_finite();
-        self.series.push(Series {
-            name: name.into(),
-            guide: false,
-            points: points.into_iter().filter(finite).collect(),
-        });
-        self
-    }
-
-    /// A straight line against which the others are read.
-    pub(crate) fn guide(self, name: &str, from: (f64, f64), to: (f64, f64)) -> Self {
-        let mut plot = self.line(name, [from, to]);
-        if let Some(series) = plot.series.last_mut() {
-            series.guide = true;
-        }
-        plot
-    }
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Series {
-    name: String,
-    guide: bool,
-    points: Vec<(f64, f64)>,
 }

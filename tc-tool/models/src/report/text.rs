@@ -4,6 +4,8 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use aqm_report::Table;
+
 use super::{Body, Report, Value};
 
 impl Display for Report {
@@ -11,7 +13,7 @@ impl Display for Report {
         writeln!(out, "{}", self.headline())?;
         for section in &self.sections {
             writeln!(out, "\n{}", section.title)?;
-            let cells: Vec<Vec<String>> = match &section.body {
+            let table: Table = match &section.body {
                 Body::List(figures) => figures
                     .iter()
                     .map(|figure| vec![figure.label.into(), figure.value.to_string()])
@@ -25,7 +27,7 @@ impl Display for Report {
                     labels.chain(values).collect()
                 }
             };
-            align(out, &cells)?;
+            out.write_str(&table.plain())?;
         }
         if !self.notes.is_empty() {
             writeln!(out)?;
@@ -48,21 +50,6 @@ impl Report {
     }
 }
 
-fn align(out: &mut Formatter<'_>, rows: &[Vec<String>]) -> fmt::Result {
-    let width = |column: usize| {
-        let cells = rows.iter().filter_map(|row| row.get(column));
-        cells.map(|cell| cell.chars().count()).max().unwrap_or(0)
-    };
-    for row in rows {
-        let mut line = String::new();
-        for (column, cell) in row.iter().enumerate() {
-            line += &format!("  {cell:width$}", width = width(column));
-        }
-        writeln!(out, "{}", line.trim_end())?;
-    }
-    Ok(())
-}
-
 impl Display for Value {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         match self {
@@ -75,7 +62,7 @@ impl Display for Value {
 }
 
 /// Four significant digits, and all of those before the point.
-pub(super) fn rounded(number: f64) -> String {
+fn rounded(number: f64) -> String {
     if number == 0.0 {
         return "0".into();
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The names of qdiscs and classes, such as `1:` and `1:a`.
+//! The handles of qdiscs and classes, such as `1:` and `1:a`.
 
 use std::fmt;
 
@@ -11,6 +11,7 @@ pub struct Handle(pub u32);
 impl Handle {
     /// What the kernel's default qdiscs have.
     pub const NONE: Self = Self(0);
+    /// The parent of a root qdisc.
     pub const ROOT: Self = Self(0xffff_ffff);
     /// The parent of `ingress` and `clsact`.
     pub const INGRESS: Self = Self(0xffff_fff1);

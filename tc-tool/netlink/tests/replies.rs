@@ -1,15 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use super::reply::{replies, Content, Filter, Link, Qdisc};
+//! The decoders, on replies that no kernel is needed for.
+
+use aqm_netlink::attribute::encode as attribute;
+use aqm_netlink::reply::{replies, Content};
+use aqm_netlink::{Filter, Link, Qdisc};
 use proptest::collection::vec;
 use proptest::prelude::*;
-
-fn attribute(number: u16, payload: &[u8]) -> Vec<u8> {
-    let header = [payload.len() as u16 + 4, number].map(u16::to_ne_bytes);
-    let mut bytes = [&header.concat(), payload].concat();
-    bytes.resize(bytes.len().next_multiple_of(4), 0);
-    bytes
-}
 
 fn message(sort: u16, flags: u16, body: &[u8]) -> Vec<u8> {
     let length = (body.len() as u32 + 16).to_ne_bytes();
@@ -52,7 +49,7 @@ fn refusal() -> Vec<u8> {
 fn a_qdisc_with_unreadable_options_is_still_listed() {
     let qdisc = Qdisc::decode(&foreign_qdisc()).unwrap();
     assert_eq!(
-        (qdisc.kind.as_str(), qdisc.counters.packets),
+        (qdisc.kind.as_str(), qdisc.counters.sent_packets),
         ("sfq", 1 << 32)
     );
 }

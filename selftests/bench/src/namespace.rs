@@ -5,9 +5,8 @@
 use anyhow::{ensure, Context, Result};
 use nix::sched::{setns, unshare, CloneFlags};
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::fd::AsRawFd;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 
 /// A network namespace.
 #[derive(Debug)]
@@ -95,61 +94,5 @@ impl Namespace {
             errors.trim()
         );
         Ok(String::from_utf8_lossy(&output.stdout).into())
-    }
-
-    /// Gives `lines` to one `ip` or `tc`: under emulation a process costs far more than a line.
-    pub fn batch(&self, program: &str, lines: &[String]) -> Result<()> {
-        let mut batch = Batch::start(self, program)?;
-        lines.iter().for_each(|line| batch.send(line));
-        batch.finish()
-    }
-}
-
-/// An `ip` or `tc` that waits for lines.
-pub(crate) struct Batch {
-    child: Child,
-    program: String,
-    lines: Vec<String>,
-}
-
-impl Batch {
-    pub fn start(namespace: &Namespace, program: &str) -> Result<Self> {
-        let mut command = Command::new(program);
-        command
-            .args(["-batch", "-"])
-            .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::piped());
-        Ok(Batch {
-            child: namespace.spawn(&mut command)?,
-            program: program.into(),
-            lines: Vec::new(),
-        })
-    }
-
-    pub fn send(&mut self, line: &str) {
-        self.lines.push(line.into());
-        if let Some(input) = &mut self.child.stdin {
-            // The pipe breaks only if an earlier line failed, which `finish` reports.
-            let _ = input.write_all(format!("{line}\n").as_bytes());
-        }
-    }
-
-    pub fn finish(self) -> Result<()> {
-        let output = self.child.wait_with_output()?;
-        let errors = String::from_utf8_lossy(&output.stderr);
-        let (reason, number) = errors
-            .rsplit_once("Command failed -:")
-            .unwrap_or((&errors, ""));
-        let failed = (number.trim().parse::<usize>().ok())
-            .and_then(|number| self.lines.get(number.checked_sub(1)?))
-            .map_or("-batch", String::as_str);
-        ensure!(
-            output.status.success(),
-            "`{} {failed}` failed: {}",
-            self.program,
-            reason.trim()
-        );
-        Ok(())
     }
 }

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command line, and the exit status.
+
+use crate::diagnostic::{log, UsageError};
+use crate::{analyze, doctor, gateway, generate, kinds, modify, observe, place, show};
+use aqm_netlink::Verb;
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use std::io;
+use std::process::ExitCode;
+
+/// Sets up and watches the queueing disciplines of rust-aqm
+#[derive(Parser)]
+#[command(version, after_help = kinds::overview())]
+struct Cli {
+    /// Show statistics too
+    #[arg(short, long, global = true)]
+    stats: bool,
+    /// Print JSON
+    #[arg(short, long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Add a qdisc
+    Add(Words),
+    /// Add a qdisc in place of another, or change it if it is there
+    Replace(Words),
+    /// Change the named options of a qdisc, and keep its queue
+    Change(Words),
+    /// Delete a qdisc
+    #[command(alias = "delete")]
+    Del(Words),
+    /// List qdiscs
+    #[command(aliases = ["list", "ls"])]
+    Show(place::Selection),
+    /// Tell whether a setting will be stable on a link; needs no privilege
+    Analyze(analyze::Question),
+    /// Shape uploads and downloads as a configuration file says
+    Apply(gateway::Apply),
+    /// Undo what apply has set up
+    Down(gateway::Down),
+    /// Draw delay, rates, probability and drops as they change; plain lines when piped
+    Watch(observe::Watch),
+    /// Write samples of the statistics as JSON Lines or CSV
+    Record(observe::Record),
+    /// Print the statistics in Prometheus's text format
+    Metrics(observe::Metrics),
+    /// Tell whether this machine can run the qdiscs, and how to fix what is missing
+    Doctor,
+    /// Write the man pages, the shell completions or the reference of options
+    #[command(subcommand, hide = true)]
+    Generate(generate::Generate),
+}
+
+#[derive(Args)]
+struct Words {
+    /// As for tc qdisc: dev DEVICE (root | parent ID) [handle ID] KIND [OPTION]...; "KIND help"
+    /// lists the options
+    #[arg(value_name = "WORD", required = true, allow_hyphen_values = true)]
+    words: Vec<String>,
+}
+
+fn run(cli: Cli) -> anyhow::Result<()> {
+    match cli.command {
+        Command::Add(Words { words }) => modify::run(Verb::Add, &words, Cli::command),
+        Command::Replace(Words { words }) => modify::run(Verb::Replace, &words, Cli::command),
+        Command::Change(Words { words }) => modify::run(Verb::Change, &words, Cli::command),
+        Command::Del(Words { words }) => modify::run(Verb::Delete, &words, Cli::command),
+        Command::Analyze(question) => analyze::run(&question, cli.json),
+        Command::Show(selection) => show::run(&selection, cli.stats, cli.json),
+        Command::Apply(apply) => apply.run(),
+        Command::Down(down) => down.run(),
+        Command::Watch(watch) => watch.run(),
+        Command::Record(record) => record.run(),
+        Command::Metrics(metrics) => metrics.run(),
+        Command::Doctor => doctor::run(cli.json),
+        Command::Generate(generate) => generate.run(Cli::command()),
+    }
+}
+
+/// Runs the process's command line.
+pub fn main() -> ExitCode {
+    let Err(error) = run(Cli::parse()) else {
+        return ExitCode::SUCCESS;
+    };
+    if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    log(format_args!("Error: {error:#}"));
+    let usage_error = error.is::<UsageError>() || error.is::<aqm_tc::Error>();
+    ExitCode::from(if usage_error { 2 } else { 1 })
+}

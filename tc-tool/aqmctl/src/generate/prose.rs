@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The text that the man pages and `docs/options.md` share.
+
+use aqm_core::option::Unit;
+
+/// How a unit's values appear in JSON.
+pub fn json_unit(unit: Unit) -> &'static str {
+    match unit {
+        Unit::Rate => "bytes/s",
+        Unit::Time => "microseconds",
+        Unit::Size => "bytes",
+        Unit::Packets => "packets",
+        Unit::Flag { .. } => "boolean",
+        Unit::Words(_) | Unit::Choice(_) => "text",
+        _ => "number",
+    }
+}
+
+/// Whether an option's syntax leaves its range unsaid.
+pub fn has_range(unit: Unit) -> bool {
+    !matches!(unit, Unit::Flag { .. } | Unit::Words(_) | Unit::Choice(_))
+}
+
+/// What holds for the options of every kind.
+pub const RULES: &str =
+    "No option is mandatory, and their order does not matter. change alters only \
+    what it names. An option that was never given follows the profile and the link, and the value \
+    auto returns it to that state, as in \"target auto\" or \"ecn auto\". What show prints can be \
+    pasted into add.";
+
+/// Each sort of value, with examples and its rules.
+pub const VALUES: [(&str, &str, &str); 5] = [
+    (
+        "RATE",
+        "95mbit 0.5gbit 1e9 10mibit 12mbps 50%",
+        "A bare number is bit/s, and bps is bytes a second. k is 1000 and ki is 1024. A percentage \
+         is of the device's speed.",
+    ),
+    ("TIME", "5ms 0.005s 500us 5000", "A bare number is microseconds."),
+    ("BYTES", "4mb 64k 1500b 1mbit", "k, m and g are powers of 1024."),
+    ("PACKETS", "1000 0x400 1000p", "Unlike in tc-red, this is never a size."),
+    ("X", "0.02 1 5e-4", "Exact to 12 decimal places."),
+];
+
+pub const FRAMING: &str = "A link type stands for the framing of a common link, as in tc-cake(8). \
+    overhead, mpu, atm, ptm and noatm override it, wherever they stand. raw also returns overhead \
+    and the coding to their defaults, unless they are named.";

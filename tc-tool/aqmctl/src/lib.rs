@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `aqmctl`: sets up and watches rust-aqm's qdiscs. `docs/aqmctl.md` is its manual.
+
+#![forbid(unsafe_code)]
+
+mod analyze;
+mod cli;
+mod diagnostic;
+mod doctor;
+mod gateway;
+mod generate;
+mod kernel;
+mod kinds;
+mod modify;
+mod observe;
+mod place;
+mod show;
+
+pub use cli::main;
+pub use diagnostic::UsageError;
+pub use gateway::config;

@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads the selected qdiscs at a steady interval.
+
+use crate::place::{QdiscReader, Selection};
+use crate::{gateway, kinds};
+use anyhow::{ensure, Result};
+use aqm_core::option::{Opt, Unit};
+use aqm_core::shared::SECOND;
+use aqm_netlink::Qdisc;
+use aqm_tc::Statistics;
+use std::time::{Duration, Instant, SystemTime};
+
+const INTERVAL: Opt = Opt::new(0, "--interval", Unit::Time, "")
+    .range(SECOND / 100, 3600 * SECOND)
+    .default(SECOND / 10);
+const DURATION: Opt = Opt::new(0, "--duration", Unit::Time, "")
+    .range(SECOND / 100, 366 * 86_400 * SECOND)
+    .default(60 * SECOND);
+
+fn time(opt: &Opt, text: &str) -> Result<Duration, String> {
+    let micros = aqm_tc::read_value(opt, text, None).map_err(|error| error.to_string())?;
+    Ok(Duration::from_micros(micros.or(opt.tuned).unwrap_or(0)))
+}
+
+pub fn interval(text: &str) -> Result<Duration, String> {
+    time(&INTERVAL, text)
+}
+
+/// When sampling ends. Without either, it goes on until it is interrupted.
+#[derive(clap::Args)]
+pub struct End {
+    /// Stop after this many samples
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub count: Option<u32>,
+    /// Stop after this time, such as 60s
+    #[arg(short, long, value_name = "TIME", value_parser = |text: &str| time(&DURATION, text))]
+    pub duration: Option<Duration>,
+}
+
+/// One qdisc at one moment.
+pub struct Reading {
+    pub device: String,
+    pub qdisc: Qdisc,
+    /// `None` for the `cake` to which `apply` fell back.
+    pub statistics: Option<Statistics>,
+}
+
+/// The chosen qdiscs that are of our kinds, or that `apply` made.
+pub fn readings(reader: &mut QdiscReader) -> Result<Vec<Reading>> {
+    let all = reader.read()?.into_iter().map(|(device, qdisc)| Reading {
+        statistics: kinds::find(&qdisc.kind).map(|k| Statistics::decode(k, &qdisc.counters.app)),
+        device,
+        qdisc,
+    });
+    let ours = |r: &Reading| r.statistics.is_some() || gateway::HANDLES.contains(&r.qdisc.handle);
+    Ok(all.filter(ours).collect())
+}
+
+pub struct Sample {
+    /// Since 1970.
+    pub time: Duration,
+    /// Since the first sample, by a clock that is never set.
+    pub elapsed: Duration,
+    pub readings: Vec<Reading>,
+}
+
+/// Samples at whole multiples of the interval. One that is missed is skipped, not made up for.
+pub struct Sampler {
+    reader: QdiscReader,
+    interval: Duration,
+    start: Instant,
+    due: Duration,
+    left: Option<u32>,
+    duration: Duration,
+}
+
+impl Sampler {
+    pub fn new(
+        selection: &Selection,
+        interval: Duration,
+        end: &End,
+    ) -> Result<(Self, Vec<Reading>)> {
+        let mut reader = selection.open()?;
+        let present = readings(&mut reader)?;
+        ensure!(
+            !present.is_empty(),
+            "no qdisc of rust-aqm is there. \"aqmctl show\" lists what is, and \"aqmctl add\" or \
+             \"aqmctl apply\" makes one."
+        );
+        let sampler = Self {
+            reader,
+            interval,
+            start: Instant::now(),
+            due: Duration::ZERO,
+            left: end.count,
+            duration: end.duration.unwrap_or(Duration::MAX),
+        };
+        Ok((sampler, present))
+    }
+
+    pub fn sample(&mut self) -> Result<Option<Sample>> {
+        if self.left == Some(0) || self.due >= self.duration {
+            return Ok(None);
+        }
+        self.left = self.left.map(|left| left - 1);
+        std::thread::sleep(self.due.saturating_sub(self.start.elapsed()));
+        let (time, elapsed) = (SystemTime::UNIX_EPOCH.elapsed(), self.start.elapsed());
+        let readings = readings(&mut self.reader)?;
+        while self.due <= self.start.elapsed() {
+            self.due += self.interval;
+        }
+        Ok(Some(Sample {
+            time: time.unwrap_or_default(),
+            elapsed,
+            readings,
+        }))
+    }
+}

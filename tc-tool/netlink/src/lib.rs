@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The rtnetlink client of `aqmctl`, the lab and the VM's tests.
+//!
+//! `netlink-packet-route` builds the requests. Replies are decoded here, because that crate fails a
+//! whole message over one attribute that it cannot parse, from anyone's qdisc, and ignores
+//! `extack`. The decoders take the few attributes that they need and skip the rest.
+
+#![forbid(unsafe_code)]
+
+pub mod attribute;
+mod error;
+mod events;
+mod filter;
+mod handle;
+mod link;
+mod qdisc;
+pub mod reply;
+mod socket;
+
+pub use error::{Error, Result};
+pub use events::LinkEvents;
+pub use filter::Filter;
+pub use handle::Handle;
+pub use link::Link;
+pub use qdisc::{Counters, Qdisc, Verb};
+pub use socket::Netlink;
