@@ -4,7 +4,7 @@
 
 use aqm_lab::{mean, Results, RunResult};
 
-/// Every scenario's results. Where there are several seeds, the first is judged.
+/// Every scenario's results. Where there are several seeds, the first is used.
 pub struct Evidence(pub Vec<Results>);
 
 impl Evidence {

@@ -22,11 +22,11 @@ const OUTPUT: &str = "build/papers";
 #[derive(Parser)]
 #[command(version)]
 enum Command {
-    /// Run every experiment, judge the claims and write the report
+    /// Run every experiment, check the claims and write the report
     Run(Lab),
     /// Run the four experiments whose results are expected, and fail if one is out of range
     Quick(Lab),
-    /// Judge saved results again, and write the report beside them
+    /// Check the claims against saved results, and write the report beside them
     Judge {
         #[arg(default_value = OUTPUT)]
         directory: PathBuf,
@@ -49,7 +49,7 @@ fn files(directory: &Path, extension: &str) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-fn judge(evidence: &Evidence, directory: &Path) -> Result<()> {
+fn evaluate(evidence: &Evidence, directory: &Path) -> Result<()> {
     let (claims, predictions) = (claims::table(evidence), predictions::compare(evidence)?);
     let responses = predictions::responses(evidence)?;
     let [goodput, loss] = claims::figure_7(evidence);
@@ -96,7 +96,7 @@ fn obey(command: Command) -> Result<bool> {
             for results in evidence.0.iter().filter(|results| !results.runs.is_empty()) {
                 results.save(format!("{OUTPUT}/{}.json", results.name))?;
             }
-            judge(&evidence, OUTPUT.as_ref())?;
+            evaluate(&evidence, OUTPUT.as_ref())?;
         }
         Command::Quick(lab) => {
             let scenario = Scenario::load(format!("{SCENARIOS}/{}.toml", expected::SCENARIO))?;
@@ -104,7 +104,7 @@ fn obey(command: Command) -> Result<bool> {
         }
         Command::Judge { directory } => {
             let results = files(&directory, "json")?.into_iter().map(Results::load);
-            judge(&Evidence(results.collect::<Result<_>>()?), &directory)?;
+            evaluate(&Evidence(results.collect::<Result<_>>()?), &directory)?;
         }
     }
     Ok(true)

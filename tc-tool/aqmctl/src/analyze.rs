@@ -5,7 +5,7 @@
 use crate::diagnostic::UsageError;
 use crate::kinds;
 use crate::modify::asks_for_help;
-use crate::place::Place;
+use crate::place::AttachPoint;
 use anyhow::{anyhow, Context, Result};
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::option::{decimal, Opt, Unit};
@@ -84,7 +84,7 @@ impl Question {
 }
 
 pub fn run(question: &Question, json: bool) -> Result<()> {
-    let (place, rest) = Place::read(&question.words)?;
+    let (place, rest) = AttachPoint::read(&question.words)?;
     let [name, options @ ..] = rest else {
         return Err(UsageError(format!("the kind is missing, {EXAMPLE}")).into());
     };

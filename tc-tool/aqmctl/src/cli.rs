@@ -26,14 +26,14 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Add a qdisc
-    Add(Words),
+    Add(Arguments),
     /// Add a qdisc in place of another, or change it if it is there
-    Replace(Words),
+    Replace(Arguments),
     /// Change the named options of a qdisc, and keep its queue
-    Change(Words),
+    Change(Arguments),
     /// Delete a qdisc
     #[command(alias = "delete")]
-    Del(Words),
+    Del(Arguments),
     /// List qdiscs
     #[command(aliases = ["list", "ls"])]
     Show(place::Selection),
@@ -43,7 +43,7 @@ enum Command {
     Apply(gateway::Apply),
     /// Undo what apply has set up
     Down(gateway::Down),
-    /// Draw delay, rates, probability and drops as they change; plain lines when piped
+    /// Draw delay, rates, drop probability and drops as they change; plain lines when piped
     Watch(observe::Watch),
     /// Write samples of the statistics as JSON Lines or CSV
     Record(observe::Record),
@@ -51,13 +51,13 @@ enum Command {
     Metrics(observe::Metrics),
     /// Tell whether this machine can run the qdiscs, and how to fix what is missing
     Doctor,
-    /// Write the man pages, the shell completions or the reference of options
+    /// Write the man pages, the shell completions, the reference of options or the C header
     #[command(subcommand, hide = true)]
     Generate(generate::Generate),
 }
 
 #[derive(Args)]
-struct Words {
+struct Arguments {
     /// As for tc qdisc: dev DEVICE (root | parent ID) [handle ID] KIND [OPTION]...; "KIND help"
     /// lists the options
     #[arg(value_name = "WORD", required = true, allow_hyphen_values = true)]
@@ -66,10 +66,10 @@ struct Words {
 
 fn run(cli: Cli) -> anyhow::Result<()> {
     match cli.command {
-        Command::Add(Words { words }) => modify::run(Verb::Add, &words, Cli::command),
-        Command::Replace(Words { words }) => modify::run(Verb::Replace, &words, Cli::command),
-        Command::Change(Words { words }) => modify::run(Verb::Change, &words, Cli::command),
-        Command::Del(Words { words }) => modify::run(Verb::Delete, &words, Cli::command),
+        Command::Add(Arguments { words }) => modify::run(Verb::Add, &words, Cli::command),
+        Command::Replace(Arguments { words }) => modify::run(Verb::Replace, &words, Cli::command),
+        Command::Change(Arguments { words }) => modify::run(Verb::Change, &words, Cli::command),
+        Command::Del(Arguments { words }) => modify::run(Verb::Delete, &words, Cli::command),
         Command::Analyze(question) => analyze::run(&question, cli.json),
         Command::Show(selection) => show::run(&selection, cli.stats, cli.json),
         Command::Apply(apply) => apply.run(),

@@ -22,8 +22,8 @@ pub fn advise(error: aqm_netlink::Error, kind: &str) -> anyhow::Error {
             "the parent or handle is taken; try \"replace\" or \"change\"".into()
         }
         _ if ours && error.is_unknown_kind() => format!(
-            "this kernel lacks the module for {kind} (sch_aqm). Install it for the running \
-             kernel, and try \"modprobe sch_aqm\"; \"aqmctl doctor\" says what is missing"
+            "the module for {kind} (sch_aqm) is missing. Install it for the running kernel, \
+             and try \"modprobe sch_aqm\"; \"aqmctl doctor\" says what is missing"
         ),
         _ => return error.into(),
     };

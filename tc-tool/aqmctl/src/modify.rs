@@ -3,7 +3,7 @@
 //! `aqmctl add`, `replace`, `change` and `del`.
 
 use crate::diagnostic::UsageError;
-use crate::place::{self, Place};
+use crate::place::{self, AttachPoint};
 use crate::{kernel, kinds};
 use anyhow::Result;
 use aqm_netlink::{Qdisc, Verb};
@@ -13,7 +13,7 @@ use std::io::{stdout, Write};
 const EXAMPLE: &str = "as in: aqmctl add dev eth0 root raqm bandwidth 95mbit";
 
 pub fn run(verb: Verb, words: &[String], command: fn() -> clap::Command) -> Result<()> {
-    let (place, rest) = Place::read(words)?;
+    let (place, rest) = AttachPoint::read(words)?;
     let missing = |what| UsageError(format!("{what} is missing, {EXAMPLE}"));
     let mut qdisc = Qdisc::default();
     match rest {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The words that say where a qdisc is: `dev`, `root`, `parent` and `handle`.
+//! The arguments that name a qdisc's attach point: `dev`, `root`, `parent` and `handle`.
 
 use crate::diagnostic::UsageError;
 use crate::kernel;
@@ -11,14 +11,14 @@ use std::collections::BTreeMap;
 pub const WORDS: [&str; 4] = ["dev", "root", "parent", "handle"];
 
 #[derive(Default)]
-pub struct Place {
+pub struct AttachPoint {
     pub device: Option<String>,
     pub parent: Option<Handle>,
     pub handle: Option<Handle>,
 }
 
-impl Place {
-    /// Reads the leading words that name a place, and returns the others too.
+impl AttachPoint {
+    /// Reads the leading arguments that name an attach point, and returns the others too.
     pub fn read(mut words: &[String]) -> Result<(Self, &[String]), UsageError> {
         let mut place = Self::default();
         while let [word, rest @ ..] = words {
@@ -44,7 +44,7 @@ impl Place {
             };
             if repeated {
                 return Err(UsageError(format!(
-                    "\"{word}\" repeats or contradicts an earlier word."
+                    "\"{word}\" repeats or contradicts an earlier argument."
                 )));
             }
             words = rest.as_slice();
@@ -75,10 +75,10 @@ pub struct Selection {
 
 impl Selection {
     pub fn open(&self) -> Result<QdiscReader> {
-        let (place, rest) = Place::read(&self.words)?;
+        let (place, rest) = AttachPoint::read(&self.words)?;
         if let [word, ..] = rest {
             let words = "[dev DEVICE] [root | parent ID | handle ID]";
-            return Err(UsageError(format!("{word:?} is not among the words {words}.")).into());
+            return Err(UsageError(format!("{word:?} is not among the arguments {words}.")).into());
         }
         let mut netlink = kernel::connect()?;
         let named = place.device.as_ref().map(|name| netlink.device(name));
@@ -94,7 +94,7 @@ impl Selection {
 /// Reads the chosen qdiscs, as often as it is asked to.
 pub struct QdiscReader {
     netlink: Netlink,
-    place: Place,
+    place: AttachPoint,
     links: BTreeMap<u32, Link>,
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Words are refused, or the kernel takes them and shows words that mean the same.
+//! Options are refused, or the kernel takes them and shows options that mean the same.
 
 #![no_main]
 

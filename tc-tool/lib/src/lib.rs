@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `aqmctl` and the `tc` plugin share: words become netlink attributes ([`Request`]), and
+//! What `aqmctl` and the `tc` plugin share: options become netlink attributes ([`Request`]), and
 //! attributes become text and JSON ([`Options`], [`Statistics`]).
 //!
 //! All of it follows the tables of a [`Kind`](aqm_core::kind::Kind), so a new law needs nothing

@@ -20,8 +20,8 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// The loss rate of the row that a measured loss rate picks.
-    pub fn pick(&self, loss: f64) -> f64 {
+    /// The loss rate of the row that a measured loss rate selects.
+    pub fn row_for(&self, loss: f64) -> f64 {
         // The nudge keeps 0.29/0.01 from rounding down to row 28.
         let below = (loss / self.step + 1e-9).floor() * self.step;
         let row = if self.step > 0.0 { below } else { loss };
@@ -33,7 +33,7 @@ impl Rows {
         let steps = (self.last / self.step).ceil();
         let mut rows: Vec<f64> = if steps <= 100.0 {
             (0..=steps as u32)
-                .map(|row| self.pick(f64::from(row) * self.step))
+                .map(|row| self.row_for(f64::from(row) * self.step))
                 .collect()
         } else {
             grid(self.first.ln(), self.last.ln(), 11)
@@ -147,9 +147,9 @@ mod tests {
     }
 
     #[test]
-    fn a_loss_rate_picks_the_row_below_it() {
+    fn a_loss_rate_selects_the_row_below_it() {
         assert_eq!(
-            [0.0, 0.0099, 0.057, 0.8].map(|loss| ROWS.pick(loss)),
+            [0.0, 0.0099, 0.057, 0.8].map(|loss| ROWS.row_for(loss)),
             [0.001, 0.001, 0.05, 0.29]
         );
         assert_eq!(ROWS.all().len(), 30);

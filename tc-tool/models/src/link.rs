@@ -42,7 +42,7 @@ impl Link {
 /// How a flow's window depends on its loss rate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tcp {
-    /// The fluid model's W = √(2/p): every loss is mended without a time-out.
+    /// The fluid model's W = √(2/p): every loss is recovered without a time-out.
     Fluid,
     /// Padhye's formula with a time-out of five round trips, W = 1/h(p) (API, Eq. 4).
     Timeouts,

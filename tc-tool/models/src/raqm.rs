@@ -8,7 +8,7 @@ use crate::solve::eigenvalues;
 
 /// c(x) = α̂·r₀, the largest m with which a step from x still nears r₀ (Eq. 13).
 ///
-/// It is undefined at 0 and from 2 up, so x is held within 0.01 and 1.99.
+/// It is undefined at 0 and from 2 up, so x is clamped to between 0.01 and 1.99.
 pub fn bound(x: f64) -> f64 {
     let excess = x.clamp(0.01, 1.99) - 1.0;
     if excess == 0.0 {

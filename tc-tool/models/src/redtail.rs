@@ -8,6 +8,7 @@ use crate::link::Link;
 use crate::solve::bisect;
 
 /// The Markov chain has at most this many states; a longer range takes several packets to each.
+/// That is finer than a plot shows, and the transition matrix grows with its square.
 const MAX_STATES: usize = 400;
 
 /// The queue from slot to slot: q ← clamp(f(q) + ξ, 0, buffer) (Eq. 14).

@@ -12,7 +12,9 @@ use aqm_core::settings::Settings;
 
 use crate::link::Link;
 
+/// Euler steps must be short beside the feedback delay, which is one round trip.
 const STEPS_IN_A_ROUND_TRIP: f64 = 40.0;
+/// 5000 round trips: minutes on a usual path, as the papers' slow laws need to settle.
 const STEPS: usize = 200_000;
 
 pub(crate) fn packets(length: Packets) -> f64 {

@@ -10,7 +10,7 @@ use crate::link::Link;
 use crate::nlred::Red;
 use crate::solve::{bisect, eigenvalues};
 
-/// A response is followed for this many sequences.
+/// A response is followed for this many sequences, a bound for one that never settles.
 const SEQUENCES: usize = 2000;
 
 /// The ways in which the number of flows changes (section 3.3).

@@ -2,9 +2,10 @@
 
 //! API, section 3.
 
-use super::{claim, held, least, Claim};
+use super::{at_target, claim, least, Claim};
 use crate::evidence::error;
 
+/// The paper's target queue length, in packets.
 const TARGET: f64 = 25.0;
 
 pub(super) fn claims() -> Vec<Claim> {
@@ -12,7 +13,7 @@ pub(super) fn claims() -> Vec<Claim> {
         "The queue is held at 25 with 40 flows, a load that the paper does not try",
         |trial| {
             let run = trial.run(crate::expected::SCENARIO, "API, 40 flows", "api")?;
-            Some(held([run.steady().link()], TARGET))
+            Some(at_target([run.steady().link()], TARGET))
         },
     )];
     for (number, scenario, load) in [
@@ -25,7 +26,7 @@ pub(super) fn claims() -> Vec<Claim> {
             claim(format!("Experiment {number}: the queue is held at 25 with {load}"), move |trial| {
                 let mut windows = Vec::from_iter(&trial.run(scenario, &variant(), "api")?.windows);
                 windows.sort_by(|a, b| a.from_s.total_cmp(&b.from_s));
-                Some(held(windows.into_iter().map(|window| window.link()), TARGET))
+                Some(at_target(windows.into_iter().map(|window| window.link()), TARGET))
             }),
             claim(format!("Experiment {number}: it converges faster than PI (RMS distance from 25, whole run)"), move |trial| {
                 let pi = error(trial.rival(scenario, &variant(), "pi")?, TARGET)?;

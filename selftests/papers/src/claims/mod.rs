@@ -82,7 +82,7 @@ fn queue(link: &LinkSummary) -> String {
 }
 
 /// Whether each of these queues is held at `target`.
-fn held<'a>(links: impl IntoIterator<Item = &'a LinkSummary>, target: f64) -> Finding {
+fn at_target<'a>(links: impl IntoIterator<Item = &'a LinkSummary>, target: f64) -> Finding {
     let links = Vec::from_iter(links);
     let shown = |link: &&LinkSummary| match link.utilisation {
         used if used < 0.98 => format!("{} (link {:.0} % full)", queue(link), 100.0 * used),

@@ -2,10 +2,11 @@
 
 //! RAQM, section 3.
 
-use super::{claim, held, least, Claim, Finding, Trial};
+use super::{at_target, claim, least, Claim, Finding, Trial};
 use crate::evidence::{seconds_over, Evidence};
 use aqm_lab::{Chart, RunResult};
 
+/// The paper's target queue length, in packets.
 const TARGET: f64 = 50.0;
 const SWEEP: &str = "raqm-sweep";
 const RIVALS: [&str; 2] = ["pi", "rem"];
@@ -99,7 +100,7 @@ pub(super) fn claims() -> Vec<Claim> {
         claims.push(claim(
             format!("The queue is soon held at 50: {title}"),
             move |trial| {
-                Some(held(
+                Some(at_target(
                     [trial.run(scenario, &variant, "raqm")?.steady().link()],
                     TARGET,
                 ))
@@ -122,7 +123,7 @@ pub(super) fn claims() -> Vec<Claim> {
             format!("Figure 7: the mean queue follows a target of {target}"),
             move |trial| {
                 let run = trial.run(SWEEP, &format!("qref {target}"), "raqm")?;
-                Some(held([run.steady().link()], target.into()))
+                Some(at_target([run.steady().link()], target.into()))
             },
         ));
     }

@@ -6,7 +6,7 @@ use super::{claim, least, queue, Claim, Finding, Trial};
 use aqm_lab::{GroupSummary, LinkSummary};
 
 /// The link during Figure 5's 40 flows, with fixed and with moving thresholds.
-fn crowded<'a>(trial: &'a Trial) -> Option<[&'a LinkSummary; 2]> {
+fn with_40_flows<'a>(trial: &'a Trial) -> Option<[&'a LinkSummary; 2]> {
     let fixed = trial.rival("redtail-thresholds", "", "fixed")?;
     let moving = trial.run("redtail-thresholds", "", "dynamic")?;
     Some([
@@ -61,7 +61,7 @@ pub(super) fn claims() -> Vec<Claim> {
         claim(
             "Figure 5: with 40 flows, moving thresholds lengthen the queue and keep the link full",
             |trial| {
-                let [fixed, moving] = crowded(trial)?;
+                let [fixed, moving] = with_40_flows(trial)?;
                 Some(Finding {
                     measured: format!(
                         "{} to {}, link {:.0} % full",
@@ -77,7 +77,7 @@ pub(super) fn claims() -> Vec<Claim> {
             "Figure 6: they take the probability from 0.05 to between 0.01 and 0.02",
             |trial| {
                 let [fixed, moving] =
-                    crowded(trial)?.map(|link| Some(link.stats.get("prob")?.mean));
+                    with_40_flows(trial)?.map(|link| Some(link.stats.get("prob")?.mean));
                 Some(Finding {
                     measured: format!("{:.3} to {:.3}", fixed?, moving?),
                     holds: fixed? > 0.02 && (0.01..=0.02).contains(&moving?),
@@ -87,7 +87,7 @@ pub(super) fn claims() -> Vec<Claim> {
         claim(
             "Figure 6: so the loss is much lower (at least halved)",
             |trial| {
-                let [fixed, moving] = crowded(trial)?.map(|link| 100.0 * link.loss);
+                let [fixed, moving] = with_40_flows(trial)?.map(|link| 100.0 * link.loss);
                 Some(Finding {
                     measured: format!("{fixed:.1} % to {moving:.1} %"),
                     holds: moving <= fixed / 2.0,

@@ -2,10 +2,11 @@
 
 //! RQ-AQM, "Simulation and comparison".
 
-use super::{claim, held, least, queue, Claim, Finding};
+use super::{at_target, claim, least, queue, Claim, Finding};
 use crate::evidence::error;
 use aqm_lab::RunResult;
 
+/// The paper's target queue length, in packets.
 const TARGET: f64 = 300.0;
 const TABLE: &str = "rqaqm-table";
 
@@ -13,7 +14,7 @@ const TABLE: &str = "rqaqm-table";
 fn holds_in(text: &str, scenario: &'static str, variant: String) -> Claim {
     claim(text, move |trial| {
         let run = trial.run(scenario, &variant, "rqaqm")?;
-        Some(held(&run.steady().links, TARGET))
+        Some(at_target(&run.steady().links, TARGET))
     })
 }
 

@@ -75,7 +75,7 @@ pub fn all(machine: &Machine) -> Vec<(&'static str, Finding)> {
     findings
 }
 
-/// A lack that stops a build matters less once the module is there.
+/// A missing build dependency matters less once the module is there.
 fn unbuildable(machine: &Machine) -> Status {
     if machine.module_loaded || machine.module_installed {
         Status::Warn
@@ -168,13 +168,13 @@ fn metadata(machine: &Machine) -> Finding {
     if machine.has_metadata {
         return ok("the kernel's Rust metadata is there");
     }
-    let lack = "the headers lack the Rust metadata";
+    let problem = "the Rust metadata is missing from the headers";
     match machine.source_package() {
         Some((package, version)) if machine.has_source => ok(format!(
             "DKMS will make the kernel's Rust metadata from {package} {version}"
         )),
         Some((package, version)) => unbuildable(machine).because(
-            format!("{lack}, and apt does not offer the source to make it from"),
+            format!("{problem}, and apt does not offer the source to make it from"),
             format!(
                 "Run: apt update && apt install {package}={version}\n\
                  On Ubuntu: apt install linux-lib-rust-{}",
@@ -182,7 +182,7 @@ fn metadata(machine: &Machine) -> Finding {
             ),
         ),
         None => unbuildable(machine).because(
-            format!("{lack} (rust/libkernel.rmeta)"),
+            format!("{problem} (rust/libkernel.rmeta)"),
             "Install the distribution's package of it, or link the kernel's own build tree there.",
         ),
     }
@@ -200,7 +200,7 @@ fn module(machine: &Machine, buildable: bool) -> Finding {
         None => INSTALL.to_owned(),
         Some(_) if !buildable => "DKMS builds it when a suitable kernel is installed.".to_owned(),
         Some(version) => format!(
-            "Mend any failure above, and run:\n  \
+            "Fix any failure above, and run:\n  \
              dkms install --force rust-aqm/{version} -k {release} && systemctl restart aqmctl\n\
              A failed build leaves /var/lib/dkms/rust-aqm/{version}/build/make.log."
         ),

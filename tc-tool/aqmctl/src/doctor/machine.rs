@@ -117,7 +117,7 @@ fn names_in(directory: &str) -> impl Iterator<Item = String> {
 }
 
 fn run(program: &str, arguments: &[&str]) -> Option<Output> {
-    // A user's PATH often lacks sbin.
+    // A user's PATH often omits sbin.
     let mut path = env::var_os("PATH").unwrap_or_else(|| "/usr/bin".into());
     path.push(":/usr/sbin:/sbin");
     let mut command = Command::new(program);

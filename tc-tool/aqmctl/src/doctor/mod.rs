@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `aqmctl doctor`: whether this machine can run the qdiscs, and how to mend each lack.
+//! `aqmctl doctor`: whether this machine can run the qdiscs, and how to fix what is missing.
 
 mod checks;
 mod machine;

@@ -11,13 +11,14 @@ use aqm_tc::Request;
 use toml::de::{DeTable, DeValue};
 use toml::Spanned;
 
-/// The most bytes that a file may have.
-pub const LONGEST: usize = 1 << 20;
+/// Room for thousands of interfaces, and a bound on what a wrong path makes `apply` read.
+pub const MAX_FILE_BYTES: usize = 1 << 20;
 const VERSION: &str = "1";
 const DEFAULT_KIND: &str = "raqm";
-/// `IFNAMSIZ` counts the NUL; an alternative name may be this long.
-const LONGEST_NAME: usize = 127;
-const LONGEST_QUOTE: usize = 80;
+/// `ALTIFNAMSIZ` less its NUL: an alternative name may be this long.
+const MAX_NAME_BYTES: usize = 127;
+/// An error quotes no more of a line than a terminal shows.
+const MAX_QUOTED_CHARS: usize = 80;
 
 const TOP_KEYS: &[&str] = &["version", "interface"];
 const INTERFACE_KEYS: &[&str] = &[
@@ -64,24 +65,24 @@ impl Direction {
 }
 
 /// What is wrong, and at which byte of the text.
-struct Fault(usize, String);
+struct ParseError(usize, String);
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
-fn fault(value: &Value, message: impl ToString) -> Fault {
-    Fault(value.span().start, message.to_string())
+fn fault(value: &Value, message: impl ToString) -> ParseError {
+    ParseError(value.span().start, message.to_string())
 }
 
 /// Reads and checks a whole file.
 pub fn read(bytes: &[u8]) -> Result<Vec<Interface>, UsageError> {
-    if bytes.len() > LONGEST {
+    if bytes.len() > MAX_FILE_BYTES {
         return Err(UsageError(
             "the file is over 1 MB, which is refused.".into(),
         ));
     }
     let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
     let text = text.trim_start_matches('\u{feff}');
-    document(text).map_err(|Fault(offset, message)| {
+    document(text).map_err(|ParseError(offset, message)| {
         let before = text.bytes().take(offset);
         let line = 1 + before.filter(|&byte| byte == b'\n').count();
         UsageError(format!("line {line}: {message}"))
@@ -99,14 +100,14 @@ fn decode(bytes: &[u8]) -> String {
     String::from_utf16_lossy(&units.collect::<Vec<_>>())
 }
 
-fn document(text: &str) -> Result<Vec<Interface>, Fault> {
+fn document(text: &str) -> Result<Vec<Interface>, ParseError> {
     let top = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
         let (before, after) = text.split_at_checked(offset).unwrap_or_default();
         let line = before.rsplit('\n').take(1).chain(after.lines().take(1));
         // Escapes show what an editor hides, such as a no-break space.
-        let line: String = line.flat_map(str::chars).take(LONGEST_QUOTE).collect();
-        Fault(offset, format!("{}, in {line:?}.", error.message()))
+        let line: String = line.flat_map(str::chars).take(MAX_QUOTED_CHARS).collect();
+        ParseError(offset, format!("{}, in {line:?}.", error.message()))
     })?;
     let top = top.get_ref();
     // A later version may have other keys, so this comes before they are checked.
@@ -119,7 +120,7 @@ fn document(text: &str) -> Result<Vec<Interface>, Fault> {
     }
     check_keys(top, TOP_KEYS)?;
     let needed = "each interface needs a section that begins with [[interface]].";
-    let list = top.get("interface").ok_or(Fault(0, needed.into()))?;
+    let list = top.get("interface").ok_or(ParseError(0, needed.into()))?;
     let sections = list.get_ref().as_array().ok_or(fault(list, needed))?;
     let mut interfaces = Vec::new();
     let mut names = std::collections::BTreeSet::new();
@@ -134,7 +135,7 @@ fn document(text: &str) -> Result<Vec<Interface>, Fault> {
     Ok(interfaces)
 }
 
-fn check_keys(table: &DeTable, known: &[&str]) -> Result<(), Fault> {
+fn check_keys(table: &DeTable, known: &[&str]) -> Result<(), ParseError> {
     let unknown = table
         .keys()
         .filter(|key| !known.contains(&&**key.get_ref()));
@@ -148,11 +149,14 @@ fn check_keys(table: &DeTable, known: &[&str]) -> Result<(), Fault> {
         None => format!("The keys here are: {}.", known.join(", ")),
     };
     let message = format!("unknown key {name:?}. {advice}");
-    Err(Fault(key.span().start, message))
+    Err(ParseError(key.span().start, message))
 }
 
 /// The text under `key`, and the value that holds it.
-fn string<'a>(table: &'a DeTable, key: &str) -> Result<Option<(&'a str, &'a Value<'a>)>, Fault> {
+fn string<'a>(
+    table: &'a DeTable,
+    key: &str,
+) -> Result<Option<(&'a str, &'a Value<'a>)>, ParseError> {
     let Some(value) = table.get(key) else {
         return Ok(None);
     };
@@ -168,15 +172,15 @@ fn string<'a>(table: &'a DeTable, key: &str) -> Result<Option<(&'a str, &'a Valu
     Ok(Some((text.trim(), value)))
 }
 
-fn interface(section: &Value, table: &DeTable) -> Result<Interface, Fault> {
+fn interface(section: &Value, table: &DeTable) -> Result<Interface, ParseError> {
     check_keys(table, INTERFACE_KEYS)?;
     let unnamed = fault(
         section,
-        "this interface lacks a name, as in: name = \"eth0\"",
+        "this interface has no name, as in: name = \"eth0\"",
     );
     let (name, value) = string(table, "name")?.ok_or(unnamed)?;
     let forbidden = |c: char| c == '/' || c == ':' || c.is_whitespace() || c.is_control();
-    if name.is_empty() || name.len() > LONGEST_NAME || name.contains(forbidden) {
+    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(forbidden) {
         return Err(fault(value, format!("no device can be called {name:?}.")));
     }
     let (kind, at) = string(table, "kind")?.unwrap_or((DEFAULT_KIND, section));
@@ -216,7 +220,7 @@ fn rate_of(key: &'static str, text: &str) -> Result<String, aqm_tc::Error> {
     };
     let mut option = BANDWIDTH;
     option.word = key;
-    // A share can only be judged once the device is there, and says how fast it is.
+    // A percentage can only be checked once the device is there and reports its speed.
     let share = rate.strip_suffix('%').and_then(|n| n.parse::<f64>().ok());
     if !share.is_some_and(|share| share > 0.0 && share <= 100.0) {
         aqm_tc::read_value(&option, &rate, None)?;
@@ -224,8 +228,8 @@ fn rate_of(key: &'static str, text: &str) -> Result<String, aqm_tc::Error> {
     Ok(rate)
 }
 
-/// The words under `key`, checked by themselves so that an error has their line.
-fn words(kind: &'static Kind, table: &DeTable, key: &str) -> Result<Vec<String>, Fault> {
+/// The options under `key`, checked by themselves so that an error has their line.
+fn words(kind: &'static Kind, table: &DeTable, key: &str) -> Result<Vec<String>, ParseError> {
     let Some((text, value)) = string(table, key)? else {
         return Ok(Vec::new());
     };
@@ -238,7 +242,7 @@ fn words(kind: &'static Kind, table: &DeTable, key: &str) -> Result<Vec<String>,
         }
         if key == "link" && !framing.contains(&attr) {
             let message = "link takes a link type such as \"docsis\", or overhead, mpu, atm, ptm \
-                           and raw. Other words belong in options.";
+                           and raw. Other options belong in options.";
             return Err(fault(value, message));
         }
     }

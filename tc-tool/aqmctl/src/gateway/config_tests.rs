@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use super::config::{read, Direction, LONGEST};
+use super::config::{read, Direction, MAX_FILE_BYTES};
 use super::plan::ifb_name;
 use super::shaper::Shaper;
 
@@ -86,7 +86,7 @@ fn a_fault_gets_its_line_and_the_remedy() {
 #[test]
 fn an_empty_file_and_one_over_1_mb_are_refused() {
     let mut bytes = SAMPLE.as_bytes().to_vec();
-    bytes.resize(LONGEST, b' ');
+    bytes.resize(MAX_FILE_BYTES, b' ');
     assert!(read(&bytes).is_ok());
     bytes.push(b' ');
     assert!(read(&bytes).unwrap_err().to_string().contains("1 MB"));

@@ -36,7 +36,7 @@ pub struct Apply {
     /// Print the steps, and change nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// Pass over an interface that is not there, in place of failing
+    /// Skip an interface that is absent, instead of failing
     #[arg(long)]
     skip_absent: bool,
     /// Keep running, and apply the file again whenever one of its interfaces appears
@@ -156,7 +156,7 @@ fn load(path: &Path) -> Result<Vec<Interface>> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| {
-            file.take(config::LONGEST as u64 + 1)
+            file.take(config::MAX_FILE_BYTES as u64 + 1)
                 .read_to_end(&mut bytes)
         })
         .with_context(|| format!("cannot read {} (aqmctl(8) has an example)", path.display()))?;

@@ -9,12 +9,13 @@ use anyhow::{bail, Context, Result};
 use aqm_netlink::{Handle, Link, Netlink, Qdisc};
 
 const IFB_PREFIX: &str = "aqm-";
-const LONGEST_NAME: usize = 15;
+/// `IFNAMSIZ` less its NUL.
+const MAX_NAME_BYTES: usize = 15;
 
 /// The device on which an interface's downloads are shaped.
 pub fn ifb_name(interface: &str) -> String {
     let whole = format!("{IFB_PREFIX}{interface}");
-    if whole.len() <= LONGEST_NAME && !whole.contains('%') {
+    if whole.len() <= MAX_NAME_BYTES && !whole.contains('%') {
         return whole;
     }
     // FNV-1a, since long names such as enx001122334455 often differ only at their ends.
@@ -121,7 +122,7 @@ impl<'a> Plan<'a> {
         Ok(())
     }
 
-    /// Sends what arrives at the device to this `ifb`, or stops doing so.
+    /// Redirects the device's ingress traffic to this `ifb`, or stops doing so.
     pub fn redirect(&mut self, link: &Link, ifb: Option<&str>) -> Result<()> {
         let hook = self.qdiscs_of(link).find(|q| q.parent == Handle::INGRESS);
         let hook = hook.map(|qdisc| qdisc.kind.clone());

@@ -115,7 +115,7 @@ impl Shaper {
     }
 }
 
-/// The kind and its words.
+/// The kind and its options.
 impl fmt::Display for Shaper {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let words = match (kinds::find(&self.kind), self.given.get(&BANDWIDTH.attr)) {

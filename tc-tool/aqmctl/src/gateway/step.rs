@@ -80,7 +80,7 @@ impl Step {
         Some(Self { device, action })
     }
 
-    /// Takes this step, or one with `cake` if the kernel lacks the kind. Returns what was done.
+    /// Takes this step, or one with `cake` if the kernel does not know the kind. Returns what was done.
     pub fn take_or_fall_back(&self, netlink: &mut Netlink) -> Result<Option<Self>> {
         let Err(error) = self.take(netlink) else {
             return Ok(Some(self.clone()));
@@ -97,8 +97,8 @@ impl Step {
         };
         let cake = wanted.as_cake().ok_or(error)?;
         log(format_args!(
-            "Warning: {}: this kernel lacks the module for {} (sch_aqm), so falling back to cake \
-             at the same rate. \"aqmctl doctor\" says what is missing.",
+            "Warning: {}: the module for {} (sch_aqm) is missing, so falling back to cake at the \
+             same rate. \"aqmctl doctor\" says what is missing.",
             self.device, wanted.kind
         ));
         if old.as_ref().is_some_and(|old| old.shaper == cake) {

@@ -174,7 +174,7 @@ pub fn aqmctl(mut command: Command) -> String {
     page.text("aqmctl [-s] [-j] COMMAND [ARGUMENT]...");
     page.section("DESCRIPTION");
     page.paragraphs(
-        "aqmctl takes the words of tc qdisc and prints the same text and JSON, without needing tc \
+        "aqmctl takes the arguments of tc qdisc and prints the same text and JSON, without needing tc \
          or its plugin. It also shapes a gateway in both directions from one file, and shows what \
          the qdiscs are doing. Changes need CAP_NET_ADMIN; looking needs no privilege.",
     );
@@ -200,8 +200,8 @@ pub fn aqmctl(mut command: Command) -> String {
     );
     page.paragraphs(
         "apply changes only what differs, keeps the queue unless the kind changes, and undoes its \
-         steps if one fails. It leaves other qdiscs and filters alone. If the kernel lacks the \
-         module, it uses cake at the same rates and says so. aqmctl.service applies the file at \
+         steps if one fails. It leaves other qdiscs and filters alone. If the module is \
+         missing, it uses cake at the same rates and says so. aqmctl.service applies the file at \
          boot and whenever an interface appears.",
     );
     page.section("EXIT STATUS");
@@ -209,7 +209,7 @@ pub fn aqmctl(mut command: Command) -> String {
     page.item("1", "The kernel or the system refused.");
     page.item(
         "2",
-        "The words or the configuration are wrong. Nothing was changed.",
+        "The arguments or the configuration are wrong. Nothing was changed.",
     );
     page.section("EXAMPLES");
     page.example(

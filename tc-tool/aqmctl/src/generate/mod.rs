@@ -2,6 +2,7 @@
 
 //! `aqmctl generate`: all that is written from the tables and from the command line's declaration.
 
+mod header;
 mod manual;
 mod prose;
 mod reference;
@@ -23,12 +24,15 @@ pub enum Generate {
     Share { directory: PathBuf },
     /// Print docs/options.md
     Options,
+    /// Print rust_aqm.h, the netlink interface for programs in C
+    Header,
 }
 
 impl Generate {
     pub fn run(&self, command: Command) -> Result<()> {
         match self {
             Self::Share { directory } => share(directory, command),
+            Self::Header => Ok(stdout().write_all(header::text().as_bytes())?),
             Self::Options => Ok(stdout().write_all(reference::page().as_bytes())?),
         }
     }
@@ -66,7 +70,7 @@ fn share(directory: &Path, command: Command) -> Result<()> {
     Ok(())
 }
 
-/// The command line, with the words that its free arguments usually are.
+/// The command line, with the keywords that its free arguments usually are.
 fn with_words(mut command: Command) -> Command {
     let options = kinds::all().flat_map(|kind| aqm_tc::words(kind).chain([kind.name]));
     let every_word: BTreeSet<_> = options.chain(place::WORDS).collect();

@@ -27,7 +27,7 @@ pub fn page() -> String {
             opt.help.to_owned(),
         ]
     });
-    let options = table(["words", "default", "range", "JSON", "meaning"], options);
+    let options = table(["option", "default", "range", "JSON", "meaning"], options);
     let values = VALUES.map(|(name, forms, rule)| [name.into(), format!("`{forms}`"), rule.into()]);
     let values = table(["value", "examples", "rules"], values);
     let links = link_types().map(|(word, meaning)| [format!("`{word}`"), meaning]);
@@ -55,7 +55,7 @@ Every kind takes these options, in `tc` and in `aqmctl`. `tc-<kind>(8)` and
 {options}
 
 In `tc -j` and `aqmctl -j` the keys are under `options`, and all are always present. An option that
-follows the link is `\"auto\"`, and one that an older module lacks is `null`.
+follows the link is `\"auto\"`, and one that an older module does not know is `null`.
 
 ## Values
 

@@ -28,7 +28,8 @@ type Point = [f64; MEASURES.len()];
 const HISTORY: usize = 1000;
 /// The columns to the left of a chart.
 const LEGEND: usize = 25;
-const TALLEST_CHART: usize = 6;
+/// Six charts of this many rows fill a tall terminal.
+const MAX_CHART_ROWS: usize = 6;
 
 #[derive(clap::Args)]
 pub struct Watch {
@@ -182,7 +183,7 @@ fn screen(traces: &Traces, columns: usize, rows: usize) -> String {
     // The last row and column stay empty, so that nothing scrolls or wraps.
     let (columns, rows) = (columns.saturating_sub(1), rows.saturating_sub(1));
     let each = rows / traces.len().max(1);
-    let height = (each.saturating_sub(1) / MEASURES.len()).min(TALLEST_CHART);
+    let height = (each.saturating_sub(1) / MEASURES.len()).min(MAX_CHART_ROWS);
     let mut lines = Vec::new();
     for trace in traces.values() {
         match height {

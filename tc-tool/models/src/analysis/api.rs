@@ -33,7 +33,7 @@ pub(super) fn add(report: &mut Report, subject: &Subject) {
     };
     let (link, target) = (&subject.link, subject.target());
     margins::add(report, link, target, |loss| {
-        gains(rows.pick(loss)).controller()
+        gains(rows.row_for(loss)).controller()
     });
     swing::add::<options::Api>(report, subject, true);
 

@@ -42,8 +42,8 @@ pub(super) fn add(report: &mut Report, link: &Link, queue: f64, law: impl Fn(f64
     ]);
 
     report.stable = margins.iter().all(|margins| margins.stable);
-    let least = |pick: fn(&Margins) -> Option<f64>| {
-        let least = margins.iter().filter_map(pick).min_by(f64::total_cmp);
+    let least = |margin: fn(&Margins) -> Option<f64>| {
+        let least = margins.iter().filter_map(margin).min_by(f64::total_cmp);
         least.map_or("none".into(), |margin| format!("{margin:.1}"))
     };
     report.verdict = format!(

@@ -48,8 +48,8 @@ pub(super) fn add<L: Law>(report: &mut Report, subject: &Subject, margins: bool)
             "its deviation, packets",
             (1e6 * deviation).round() / 1e6,
         ),
-        figure("least_queue", "least queue, packets", least),
-        figure("most_queue", "greatest queue, packets", most),
+        figure("least_queue", "minimum queue, packets", least),
+        figure("most_queue", "maximum queue, packets", most),
         figure("utilisation", "utilisation", utilisation),
         figure("loss", "loss", mean(&|point| point.loss)),
     ];
