@@ -3,8 +3,11 @@
 //! One run, in the guest: builds the network, drives the traffic and samples the queues.
 
 use crate::monitor::Monitor;
+use crate::network::ETHERNET_HEADER;
+use crate::results::sojourn_key;
+use crate::sojourn::{Crossing, Sojourns};
 use crate::traffic::{Group, Plan, Reactor, Token};
-use crate::{jain, Kind, Network, Run, RunResult, Window, WindowSummary};
+use crate::{jain, Kind, LinkSummary, Network, Run, RunResult, WindowSummary};
 use anyhow::{Context, Result};
 use aqm_bench::Batch;
 use fastrand::Rng;
@@ -18,7 +21,11 @@ const SAMPLE: u8 = 0;
 const EDGE: u8 = 1;
 const CHANGE: u8 = 2;
 const STOP: u8 = 3;
-const FINISH: u8 = 4;
+const COLLECT: u8 = 4;
+const FINISH: u8 = 5;
+
+/// Seconds between reads of the taps: seldom enough that each read is a batch.
+const COLLECT_INTERVAL: f64 = 0.05;
 
 /// A range of RTTs becomes this many paths, or one for each flow if those are fewer.
 const RTT_STEPS: usize = 16;
@@ -44,6 +51,7 @@ struct Experiment<'a> {
     random: Rng,
     groups: Vec<Box<dyn Group + 'a>>,
     monitors: Vec<Monitor<'a>>,
+    sojourns: Vec<Sojourns>,
     /// A waiting `tc` for each link whose rate changes.
     shapers: Vec<Option<Batch>>,
 }
@@ -98,7 +106,21 @@ impl<'a> Experiment<'a> {
         let setup = &run.setup;
         let (mut reactor, mut random) = (Reactor::new()?, Rng::with_seed(run.seed));
         let (mut groups, mut monitors, mut shapers) = (Vec::new(), Vec::new(), Vec::new());
+        let mut sojourns = Vec::new();
         for (index, (link, router)) in setup.links.iter().zip(&network.routers).enumerate() {
+            let addresses = paths.iter().enumerate().flat_map(|(group, range)| {
+                network.paths[range.clone()]
+                    .iter()
+                    .map(move |path| (path.sender.into(), group))
+            });
+            let crossing = Crossing {
+                groups: addresses.collect(),
+                reverse: false,
+                mtu: setup.packet_size - ETHERNET_HEADER,
+            };
+            let spans = setup.windows.iter().map(|window| setup.span(window));
+            let windows = spans.map(|(from, to)| from..to).collect();
+            sojourns.push(Sojourns::new(router, Network::DEVICE, crossing, windows)?);
             monitors.push(Monitor::new(router, link, run.qdisc_on(link).kind())?);
             shapers.push(
                 (!link.changes.is_empty())
@@ -124,6 +146,7 @@ impl<'a> Experiment<'a> {
             reactor.at(to, Token::new(EXPERIMENT, EDGE, 0));
         }
         reactor.at(0.0, Token::new(EXPERIMENT, SAMPLE, 0));
+        reactor.at(COLLECT_INTERVAL, Token::new(EXPERIMENT, COLLECT, 0));
         reactor.at(setup.duration.0, Token::new(EXPERIMENT, STOP, 0));
         Ok(Experiment {
             run,
@@ -132,6 +155,7 @@ impl<'a> Experiment<'a> {
             random,
             groups,
             monitors,
+            sojourns,
             shapers,
         })
     }
@@ -161,6 +185,10 @@ impl<'a> Experiment<'a> {
                         .iter_mut()
                         .try_for_each(|group| group.edge(time))?;
                 }
+                COLLECT => {
+                    self.collect(time)?;
+                    self.reactor.at(time + COLLECT_INTERVAL, token);
+                }
                 CHANGE => self.change_rate(token.index as usize, time),
                 STOP => {
                     late = self.reactor.late;
@@ -169,7 +197,10 @@ impl<'a> Experiment<'a> {
                     // iperf3 ends by itself, and waiting for it must not delay the others.
                     self.stop(|kind| kind != Kind::Iperf3)?;
                 }
-                _ => return self.stop(|kind| kind == Kind::Iperf3).map(|()| late),
+                _ => {
+                    self.collect(time)?;
+                    return self.stop(|kind| kind == Kind::Iperf3).map(|()| late);
+                }
             }
         }
     }
@@ -178,6 +209,11 @@ impl<'a> Experiment<'a> {
         self.monitors
             .iter_mut()
             .try_for_each(|monitor| monitor.sample(time))
+    }
+
+    fn collect(&mut self, time: f64) -> Result<()> {
+        let origin = self.reactor.wall_origin;
+        (self.sojourns.iter_mut()).try_for_each(|link| link.collect(origin, time))
     }
 
     fn change_rate(&mut self, link: usize, time: f64) {
@@ -207,7 +243,22 @@ impl<'a> Experiment<'a> {
             .try_for_each(|(group, _)| group.stop())
     }
 
-    fn summary(&self, window: &Window) -> WindowSummary {
+    fn link_summary(&self, link: usize, window: usize) -> LinkSummary {
+        let setup = &self.run.setup;
+        let (from, to) = setup.span(&setup.windows[window]);
+        let mut summary = self.monitors[link].summary(from, to);
+        let sojourns = |group| self.sojourns[link].distribution(window, group);
+        summary.stats.insert(sojourn_key(None), sojourns(None));
+        let groups = (setup.traffic.iter().enumerate())
+            .map(|(index, group)| (sojourn_key(Some(&group.name)), sojourns(Some(index))));
+        summary
+            .stats
+            .extend(groups.filter(|(_, sojourns)| sojourns.count > 0));
+        summary
+    }
+
+    fn summary(&self, index: usize) -> WindowSummary {
+        let window = &self.run.setup.windows[index];
         let (from, to) = self.run.setup.span(window);
         let groups = Vec::from_iter(self.groups.iter().map(|group| group.summary(from, to)));
         let flows = Vec::from_iter(
@@ -220,10 +271,8 @@ impl<'a> Experiment<'a> {
             name: window.name.clone(),
             from_s: from,
             to_s: to,
-            links: self
-                .monitors
-                .iter()
-                .map(|monitor| monitor.summary(from, to))
+            links: (0..self.monitors.len())
+                .map(|link| self.link_summary(link, index))
                 .collect(),
             groups,
             jain: jain(&flows),
@@ -247,9 +296,7 @@ impl<'a> Experiment<'a> {
                 .trim()
                 .into(),
             late_ms: late * 1e3,
-            windows: setup
-                .windows
-                .iter()
+            windows: (0..setup.windows.len())
                 .map(|window| self.summary(window))
                 .collect(),
             series: self

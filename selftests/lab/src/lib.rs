@@ -30,6 +30,7 @@ mod network;
 mod report;
 mod results;
 mod scenario;
+mod sojourn;
 mod statistics;
 mod traffic;
 

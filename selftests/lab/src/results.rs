@@ -76,7 +76,8 @@ pub struct LinkSummary {
     /// Packets dropped, early or at the limit.
     pub dropped: u64,
     /// The qdisc's own statistics by their JSON keys, such as `prob`; a class's as `1.backlog`.
-    /// A counter grew by `max - min`.
+    /// A counter grew by `max - min`. The sojourn times are here too: see
+    /// [`LinkSummary::sojourn_ms`].
     pub stats: BTreeMap<String, Distribution>,
 }
 
@@ -126,7 +127,8 @@ pub struct LinkSeries {
     pub stats: BTreeMap<String, Vec<f32>>,
 }
 
-fn distinct<'a>(names: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
+/// The names in the order in which they first occur.
+pub(crate) fn distinct<'a>(names: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
     let mut seen = std::collections::BTreeSet::new();
     names.filter(|&name| seen.insert(name)).collect()
 }
@@ -196,6 +198,23 @@ impl RunResult {
         let links = self.series.len();
         links > 0 && !self.windows.is_empty() && self.windows.iter().all(|w| w.links.len() == links)
     }
+}
+
+impl LinkSummary {
+    /// Each packet's own time in the qdisc, for those that arrived in the window and were sent.
+    /// Its key in [`Self::stats`] is `sojourn_ms`; results of the first release lack it.
+    pub fn sojourn_ms(&self) -> Option<&Distribution> {
+        self.stats.get(&sojourn_key(None))
+    }
+
+    /// The same for one group's packets, if any crossed the link. Its key is `sojourn_ms.GROUP`.
+    pub fn group_sojourn_ms(&self, group: &str) -> Option<&Distribution> {
+        self.stats.get(&sojourn_key(Some(group)))
+    }
+}
+
+pub(crate) fn sojourn_key(group: Option<&str>) -> String {
+    group.map_or("sojourn_ms".into(), |group| format!("sojourn_ms.{group}"))
 }
 
 impl WindowSummary {

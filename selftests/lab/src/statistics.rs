@@ -3,6 +3,7 @@
 //! Summaries of samples.
 
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 /// A summary of samples; all zero if there were none.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,44 +31,84 @@ pub struct Distribution {
 impl Distribution {
     /// Summarises `samples`. Percentiles are by nearest rank.
     pub fn of(samples: impl IntoIterator<Item = f64>) -> Self {
-        let sorted = sorted(samples);
-        let Some(average) = mean(sorted.iter().copied()) else {
+        Self::of_counts(samples.into_iter().map(|sample| (sample, 1)))
+    }
+
+    fn of_counts(counts: impl Iterator<Item = (f64, usize)>) -> Self {
+        let sorted = Sorted::new(counts);
+        if sorted.count == 0 {
             return Self::default();
-        };
-        let variance = mean(sorted.iter().map(|sample| (sample - average).powi(2)));
+        }
+        let average = sorted.mean(|sample| sample);
         Distribution {
-            count: sorted.len(),
+            count: sorted.count,
             mean: average,
-            deviation: variance.unwrap_or_default().sqrt(),
-            min: rank(&sorted, 0),
-            p50: rank(&sorted, 50),
-            p90: rank(&sorted, 90),
-            p98: rank(&sorted, 98),
-            p99: rank(&sorted, 99),
-            max: rank(&sorted, 100),
+            deviation: sorted.mean(|sample| (sample - average).powi(2)).sqrt(),
+            min: sorted.percentile(0),
+            p50: sorted.percentile(50),
+            p90: sorted.percentile(90),
+            p98: sorted.percentile(98),
+            p99: sorted.percentile(99),
+            max: sorted.percentile(100),
         }
     }
 }
 
-fn sorted(samples: impl IntoIterator<Item = f64>) -> Vec<f64> {
-    let mut sorted = Vec::from_iter(samples);
-    sorted.sort_unstable_by(f64::total_cmp);
-    sorted
+/// Values in rising order, each with how often it occurred.
+struct Sorted {
+    values: Vec<(f64, usize)>,
+    count: usize,
 }
 
-fn rank(sorted: &[f64], percent: usize) -> f64 {
-    let rank = (sorted.len() * percent).div_ceil(100);
-    sorted
-        .get(rank.saturating_sub(1))
-        .copied()
-        .unwrap_or_default()
+impl Sorted {
+    fn new(counts: impl Iterator<Item = (f64, usize)>) -> Self {
+        let mut values = Vec::from_iter(counts);
+        values.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        let count = values.iter().map(|(_, count)| count).sum();
+        Sorted { values, count }
+    }
+
+    fn mean(&self, term: impl Fn(f64) -> f64) -> f64 {
+        let terms = self.values.iter().map(|&(v, count)| term(v) * count as f64);
+        terms.sum::<f64>() / self.count as f64
+    }
+
+    fn percentile(&self, percent: usize) -> f64 {
+        let (rank, mut seen) = ((self.count * percent).div_ceil(100), 0);
+        let reached = self.values.iter().find(|(_, count)| {
+            seen += count;
+            seen >= rank
+        });
+        reached.map_or(0.0, |&(value, _)| value)
+    }
+}
+
+/// Counts of values that are not negative, in memory that does not grow with their number.
+#[derive(Default)]
+pub(crate) struct Histogram(BTreeMap<u32, usize>);
+
+impl Histogram {
+    /// A bucket is an `f32` without these low bits, which leaves a precision of 0.05 %.
+    const DROPPED_BITS: u32 = 13;
+
+    pub fn add(&mut self, value: f64, count: u32) {
+        let rounded = (value.max(0.0) as f32).to_bits() + (1 << (Self::DROPPED_BITS - 1));
+        *self.0.entry(rounded >> Self::DROPPED_BITS).or_default() += count as usize;
+    }
+
+    /// Summarises the values of several as one.
+    pub fn distribution<'a>(parts: impl Iterator<Item = &'a Self>) -> Distribution {
+        let value = |bucket: u32| f64::from(f32::from_bits(bucket << Self::DROPPED_BITS));
+        let buckets = parts.flat_map(|part| &part.0);
+        Distribution::of_counts(buckets.map(|(&bucket, &count)| (value(bucket), count)))
+    }
 }
 
 /// Percentiles 0 to 100.
 pub(crate) fn percentiles(samples: impl IntoIterator<Item = f64>) -> Vec<f32> {
-    let sorted = sorted(samples);
+    let sorted = Sorted::new(samples.into_iter().map(|sample| (sample, 1)));
     (0..=100)
-        .map(|percent| rank(&sorted, percent) as f32)
+        .map(|percent| sorted.percentile(percent) as f32)
         .collect()
 }
 

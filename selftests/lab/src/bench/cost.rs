@@ -2,6 +2,7 @@
 
 //! The cost benchmark: which qdiscs are counted, in which states, and against what goals.
 
+use super::memory::idle_kb;
 use super::pktgen::{Pktgen, Reading, SLOW_LINK};
 use super::score::{Goal, Score};
 use crate::report::write;
@@ -18,15 +19,22 @@ const USUAL_FLOWS: u32 = 16;
 const USUAL_BACKLOG: u64 = 50;
 const SWEEP: [u32; 4] = [10, 100, 1000, 10_000];
 
-/// Ours, its peer, and the greatest ratio allowed. `bandwidth` gets the link's rate.
-const PAIRS: [(&str, &str, f64); 6] = [
-    ("raqm", "pie target 5ms", 1.0),
-    ("rqaqm", "pie target 5ms", 1.05),
-    ("api", "pie target 5ms", 1.05),
-    ("nlred", "pie target 5ms", 1.05),
-    ("raqm bandwidth", "cake bandwidth besteffort", 0.70),
-    (FLOW_QUEUEING, "cake bandwidth besteffort flows", 0.85),
+/// Ours, its peer, and the greatest ratios allowed: with an empty queue, and with a backlog.
+/// `bandwidth` gets the link's rate.
+const PAIRS: [(&str, &str, [f64; 2]); 6] = [
+    ("raqm", "pie target 5ms", [1.0, 1.0]),
+    ("rqaqm", "pie target 5ms", [1.05, 1.05]),
+    ("api", "pie target 5ms", [1.05, 1.05]),
+    ("nlred", "pie target 5ms", [1.05, 1.05]),
+    ("raqm bandwidth", "cake bandwidth besteffort", [0.70, 0.70]),
+    (
+        FLOW_QUEUEING,
+        "cake bandwidth besteffort flows",
+        [0.70, 0.80],
+    ),
 ];
+/// The goal for the memory of an idle instance of [`FLOW_QUEUEING`].
+const MAX_IDLE_KB: f64 = 96.0;
 const FLOW_QUEUEING: &str = "raqm bandwidth flows 1024";
 const OTHERS: [&str; 5] = [
     "pfifo",
@@ -62,6 +70,9 @@ pub(super) struct Costs {
     version: u32,
     pacing: f64,
     cases: Vec<Case>,
+    /// Of an idle instance of [`FLOW_QUEUEING`].
+    #[serde(default)]
+    idle_kb: Option<f64>,
 }
 
 /// The cost benchmark's command line.
@@ -78,8 +89,12 @@ pub struct CostBench {
     output: PathBuf,
 }
 
+fn at_rate(qdisc: &str, rate: u64) -> String {
+    qdisc.replace("bandwidth", &format!("bandwidth {rate}bit"))
+}
+
 fn measure(pktgen: &Pktgen, qdisc: &str, state: State) -> Result<Reading> {
-    let at = |rate| qdisc.replace("bandwidth", &format!("bandwidth {rate}bit"));
+    let at = |rate| at_rate(qdisc, rate);
     let htb = (!Qdisc::new(qdisc).shapes()).then_some(SLOW_LINK);
     match state {
         State::Empty(flows) => {
@@ -134,6 +149,7 @@ impl CostBench {
             version: VERSION,
             pacing: pktgen.pacing,
             cases: Vec::new(),
+            idle_kb: None,
         };
         for (index, &(qdisc, state)) in plan.iter().enumerate() {
             let reading = measure(&pktgen, qdisc, state)?;
@@ -148,6 +164,10 @@ impl CostBench {
                 state,
                 reading,
             });
+        }
+        // Last, or freeing the instances would count as the cost of packets.
+        if plan.iter().any(|&(qdisc, _)| qdisc == FLOW_QUEUEING) {
+            costs.idle_kb = Some(idle_kb(&at_rate(FLOW_QUEUEING, SLOW_LINK))?);
         }
         write(
             &self.output.join("cost.json"),
@@ -255,10 +275,10 @@ impl Costs {
 
     pub fn scores(&self) -> Vec<Score> {
         let mut scores = Vec::new();
-        for (ours, peer, most) in PAIRS {
-            for (name, state) in [
-                ("empty queue", State::Empty(USUAL_FLOWS)),
-                ("backlog", State::Backlog),
+        for (ours, peer, [empty, backlog]) in PAIRS {
+            for (name, state, max) in [
+                ("empty queue", State::Empty(USUAL_FLOWS), empty),
+                ("backlog", State::Backlog, backlog),
             ] {
                 let ratio = self
                     .instructions(ours, state)
@@ -268,7 +288,7 @@ impl Costs {
                     name,
                     format!("cost over `{peer}`'s"),
                     ours,
-                    Goal::AtMost(most),
+                    Goal::AtMost(max),
                     ratio,
                 ));
             }
@@ -284,6 +304,13 @@ impl Costs {
                 Some(cost.max / cost.min),
             ));
         }
+        scores.push(Score::single(
+            "idle",
+            "memory, KB".into(),
+            FLOW_QUEUEING,
+            Goal::AtMost(MAX_IDLE_KB),
+            self.idle_kb,
+        ));
         scores
     }
 }

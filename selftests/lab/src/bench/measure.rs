@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The scorecard's measures, and how runs are reduced to a score.
+//! How runs are reduced to a score.
 
 use super::score::{Goal, Score};
 use crate::{geometric_mean, mean, Results, RunResult};
@@ -11,12 +11,13 @@ type Figure = fn(&RunResult) -> Option<f64>;
 
 /// How each cell's figure, a mean over seeds, enters the score.
 #[derive(Clone, Copy)]
-enum Reduction {
+pub(super) enum Reduction {
     /// The geometric mean of its ratios to this peer's.
     Over(&'static str),
     /// The mean of its differences from this peer's.
     Less(&'static str),
     Mean,
+    Least,
     /// The share of cells in which it is at most this.
     Within(f64),
 }
@@ -28,71 +29,13 @@ pub(super) struct Measure {
     reduction: Reduction,
 }
 
-const fn measure(name: &'static str, reduction: Reduction, figure: Figure) -> Measure {
+pub(super) const fn measure(name: &'static str, reduction: Reduction, figure: Figure) -> Measure {
     Measure {
         name,
         figure,
         reduction,
     }
 }
-
-/// The time of a full packet on the link at the first window's start.
-fn packet_ms(result: &RunResult) -> f64 {
-    let setup = &result.run.setup;
-    f64::from(setup.packet_size) * 8e3 / setup.links[0].rate_at(result.steady().from_s)
-}
-
-/// Below one packet's time, or one drop, a run can resolve nothing; and a ratio needs more than 0.
-pub(super) const P99: Measure = measure("p99 delay over pie's", Reduction::Over("pie"), |r| {
-    Some(r.steady().link().delay_ms.p99.max(packet_ms(r)))
-});
-pub(super) const LOSS: Measure = measure("loss over pie's", Reduction::Over("pie"), |r| {
-    let link = r.steady().link();
-    Some(link.loss.max(1.0 / (link.sent + 1) as f64))
-});
-pub(super) const UTILISATION: Measure =
-    measure("utilisation less pie's", Reduction::Less("pie"), |r| {
-        Some(r.steady().link().utilisation)
-    });
-/// The target is 5 ms, or the time of 1.5 packets if that is longer.
-pub(super) const ON_TARGET: Measure = measure(
-    "cells with mean delay ≤ 1.25 × target",
-    Reduction::Within(1.25),
-    |r| Some(r.steady().link().delay_ms.mean / (1.5 * packet_ms(r)).max(5.0)),
-);
-pub(super) const SPARSE_DELAY: Measure = measure(
-    "sparse p98 less cake's, in packet times",
-    Reduction::Less("cake"),
-    |r| {
-        let delay = &r.steady().group("call")?.delay_ms;
-        // A flow that never gets through has no short delay.
-        Some(if delay.count == 0 {
-            f64::MAX
-        } else {
-            delay.p98 / packet_ms(r)
-        })
-    },
-);
-pub(super) const SPARSE_UTILISATION: Measure = measure(
-    "utilisation less cake's",
-    Reduction::Less("cake"),
-    UTILISATION.figure,
-);
-pub(super) const JAIN: Measure = measure("Jain's index", Reduction::Mean, |r| r.steady().jain);
-pub(super) const WEB_MEDIAN: Measure = measure("median completion, ms", Reduction::Mean, |r| {
-    Some(r.steady().group("web")?.completion_ms.p50)
-});
-pub(super) const WEB_P90: Measure = measure("p90 completion, ms", Reduction::Mean, |r| {
-    Some(r.steady().group("web")?.completion_ms.p90)
-});
-pub(super) const FLOOD_SHARE: Measure = measure(
-    "flood's goodput over an equal share",
-    Reduction::Mean,
-    |r| {
-        let flows: u32 = r.run.setup.traffic.iter().map(|group| group.flows).sum();
-        Some(r.steady().group("flood")?.goodput_bps * f64::from(flows) / r.steady().goodput_bps())
-    },
-);
 
 /// Some variants of a scenario, with whatever has been measured on them.
 pub(super) struct Cells<'a> {
@@ -105,12 +48,12 @@ impl Measure {
     pub fn peer(&self) -> Option<&'static str> {
         match self.reduction {
             Reduction::Over(peer) | Reduction::Less(peer) => Some(peer),
-            Reduction::Mean | Reduction::Within(_) => None,
+            Reduction::Mean | Reduction::Least | Reduction::Within(_) => None,
         }
     }
 
     /// One cell's term of the score. Only seeds that the peer has too are counted.
-    pub fn of_cell(
+    fn of_cell(
         &self,
         results: &Results,
         variant: &str,
@@ -131,7 +74,7 @@ impl Measure {
         Some(match self.reduction {
             Reduction::Over(_) => ours / peer,
             Reduction::Less(_) => ours - peer,
-            Reduction::Mean | Reduction::Within(_) => ours,
+            Reduction::Mean | Reduction::Least | Reduction::Within(_) => ours,
         })
     }
 
@@ -147,6 +90,7 @@ impl Measure {
         let reduce = |terms: Vec<f64>| match self.reduction {
             Reduction::Over(_) => geometric_mean(terms),
             Reduction::Less(_) | Reduction::Mean => mean(terms),
+            Reduction::Least => terms.into_iter().reduce(f64::min),
             Reduction::Within(most) => mean(terms.into_iter().map(|term| f64::from(term <= most))),
         };
         let cells_measured = terms(None).len();
@@ -158,6 +102,9 @@ impl Measure {
             .filter(|terms| terms.len() == cells_measured);
         Score {
             by_seed: whole.filter_map(reduce).collect(),
+            by_cell: (cells.variants.iter())
+                .filter_map(|&v| Some((v.into(), self.of_cell(cells.results, v, qdisc, None)?)))
+                .collect(),
             cells_measured,
             cells: cells.variants.len(),
             ..Score::single(
@@ -174,6 +121,8 @@ impl Measure {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::bench::{figures, goals::P99_PIE};
+    use crate::results::sojourn_key;
 
     /// Runs of (variant, qdisc, seed, p99 in ms), on the frozen sample's 10 Mbit/s link.
     fn results(runs: &[(&str, &str, u64, f64)]) -> Results {
@@ -184,8 +133,9 @@ mod tests {
             let mut result = sample.clone();
             (result.run.variant, result.run.qdisc.name, result.run.seed) =
                 (variant.into(), qdisc.into(), seed);
-            let delay = &mut result.windows[0].links[0].delay_ms;
-            (delay.p99, delay.mean) = (p99, p99 / 2.0);
+            let stats = &mut result.windows[0].links[0].stats;
+            let delay = stats.entry(sojourn_key(None)).or_default();
+            (delay.count, delay.p99, delay.mean) = (1, p99, p99 / 2.0);
             result
         }));
         results
@@ -206,12 +156,17 @@ mod tests {
             variants: vec!["a", "b", "c"],
             results: &results,
         };
-        let score = P99.score(&cells, "raqm", Goal::AtMost(0.4));
+        let score = P99_PIE.score(&cells, "raqm", Goal::AtMost(0.4));
         assert!((score.value.unwrap() - 0.5).abs() < 1e-9);
         assert_eq!(score.verdict(), "NOT MET (2 of 3 cells)");
-        assert_eq!(P99.score(&cells, "api", Goal::AtMost(1.0)).met, None);
+        assert_eq!(P99_PIE.score(&cells, "api", Goal::AtMost(1.0)).met, None);
+        let on_target = measure(
+            "",
+            Reduction::Within(1.25),
+            figures::mean_sojourn_in_targets,
+        );
         assert_eq!(
-            ON_TARGET.score(&cells, "raqm", Goal::Report).value,
+            on_target.score(&cells, "raqm", Goal::Report).value,
             Some(2.0 / 3.0)
         );
     }

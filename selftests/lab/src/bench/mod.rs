@@ -3,168 +3,67 @@
 //! The benchmark: its goals, and the scorecard that sets the measurements beside them.
 
 mod cost;
+mod figures;
+mod goals;
 mod measure;
+mod memory;
 mod pktgen;
+mod plots;
 mod score;
 
 pub use cost::CostBench;
 
 use crate::lab::Checkout;
 use crate::report::write;
-use crate::{Chart, Lab, Report, Results, Scenario, Table};
+use crate::results::distinct;
+use crate::{Lab, Report, Results, Scenario, Table};
 use anyhow::{Context, Result};
 use cost::Costs;
-use measure::*;
+use measure::Cells;
 use score::{Goal, Score};
-use std::{collections::BTreeSet, path::Path};
+use std::path::Path;
 
 const VERSION: u32 = 1;
-const SCENARIOS: [&str; 3] = ["grid", "transients", "sharing"];
-const STEADY: &[Measure] = &[P99, UTILISATION, LOSS, ON_TARGET];
-/// Ends the name of a qdisc that shapes the link itself. It has the goals of the `htb` leaf.
-const SHAPER: &str = "-shaper";
-
-/// Each set is the variants whose names start with its own.
-const SETS: [(&str, &[Measure]); 14] = [
-    ("cubic", STEADY),
-    ("held-out", STEADY),
-    ("reno", STEADY),
-    ("mixed", STEADY),
-    ("ecn", STEADY),
-    ("bbr", STEADY),
-    ("offloads", STEADY),
-    ("arrival", &[P99]),
-    ("slowdown", &[P99]),
-    ("sparse 10mbit", &[SPARSE_DELAY, SPARSE_UTILISATION, JAIN]),
-    ("sparse 5mbit", &[SPARSE_DELAY, SPARSE_UTILISATION, JAIN]),
-    ("fairness", &[JAIN]),
-    ("web", &[WEB_MEDIAN, WEB_P90]),
-    ("unresponsive", &[FLOOD_SHARE]),
-];
-
-fn goal(set: &str, measure: &Measure, qdisc: &str) -> Goal {
-    use Goal::{AtLeast, AtMost, Report};
-    let steady = |p99, utilisation, on_target| {
-        let goals = [
-            AtMost(p99),
-            AtLeast(utilisation),
-            AtMost(1.2),
-            AtLeast(on_target),
-        ];
-        (STEADY
-            .iter()
-            .zip(goals)
-            .find(|(m, _)| m.name == measure.name))
-        .map_or(Report, |(_, goal)| goal)
-    };
-    let (sparse, is) = (set.starts_with("sparse"), |other: Measure| {
-        other.name == measure.name
-    });
-    match (set, qdisc.trim_end_matches(SHAPER)) {
-        ("cubic", "raqm") => steady(0.70, -0.005, 1.0),
-        ("held-out", "raqm") => steady(0.75, -0.005, 1.0),
-        ("cubic" | "held-out", "rqaqm" | "api" | "nlred") => steady(1.0, -0.01, 0.9),
-        ("arrival", "raqm") => AtMost(0.2),
-        ("slowdown", "raqm") => AtMost(0.5),
-        (_, "raqm-flows" | "redtail") if is(SPARSE_DELAY) => AtMost(1.0),
-        (_, "raqm-flows" | "redtail") if sparse && is(SPARSE_UTILISATION) => AtLeast(-0.01),
-        (_, "raqm-flows") if is(JAIN) => AtLeast(0.98),
-        // Its fair share, with 5 % for the measurement.
-        ("unresponsive", "raqm-flows") => AtMost(1.05),
-        _ => Report,
-    }
-}
-
-fn cells<'a>(set: &'a str, scenario: &'a Scenario, results: &'a Results) -> Cells<'a> {
-    let mut variants = Vec::from_iter(scenario.runs.iter().map(|run| run.variant.as_str()));
-    variants.retain(|variant| variant.starts_with(set));
-    variants.dedup();
-    Cells {
-        name: set,
-        variants,
-        results,
-    }
-}
+const TARGET_SWEEP: &str = "targets";
+const SCENARIOS: [&str; 4] = ["grid", TARGET_SWEEP, "transients", "sharing"];
 
 /// Every measure of every qdisc, with or without results.
 fn scores(scenario: &Scenario, results: &Results) -> Vec<Score> {
-    let mut seen = BTreeSet::new();
-    let qdiscs = Vec::from_iter(
-        scenario
-            .runs
-            .iter()
-            .map(|run| run.qdisc.name.as_str())
-            .filter(|&name| seen.insert(name)),
-    );
     let mut scores = Vec::new();
-    for (set, measures) in SETS {
-        let cells = cells(set, scenario, results);
-        for measure in measures.iter().filter(|_| !cells.variants.is_empty()) {
-            let compared = qdiscs
-                .iter()
-                .filter(|&&qdisc| measure.peer() != Some(qdisc));
-            scores.extend(
-                compared.map(|qdisc| measure.score(&cells, qdisc, goal(set, measure, qdisc))),
-            );
+    for row in goals::rows() {
+        let runs = (scenario.runs.iter()).filter(|run| run.variant.starts_with(row.set));
+        let mut qdiscs = distinct(runs.clone().map(|run| run.qdisc.name.as_str()));
+        qdiscs.retain(|&qdisc| row.measure.peer() != Some(qdisc));
+        for qdisc in qdiscs {
+            let own = runs.clone().filter(|run| run.qdisc.name == qdisc);
+            let cells = Cells {
+                name: row.set,
+                variants: distinct(own.map(|run| run.variant.as_str())),
+                results,
+            };
+            scores.push(row.measure.score(&cells, qdisc, row.goal(qdisc)));
         }
     }
     scores
 }
 
-/// Each cell's terms of the four steady measures.
-fn cell_table(grid: &Results) -> Table {
-    let mut table = Table::new([
-        "cell",
-        "qdisc",
-        "p99 over pie's",
-        "utilisation less pie's",
-        "loss over pie's",
-        "mean delay over target",
-    ]);
-    for qdisc in grid.qdiscs().into_iter().filter(|&qdisc| qdisc != "pie") {
-        for variant in grid
-            .variants()
-            .into_iter()
-            .filter(|variant| !grid.select(variant, qdisc).is_empty())
-        {
-            let terms = STEADY
-                .iter()
-                .map(|measure| measure.of_cell(grid, variant, qdisc, None));
-            let terms =
-                terms.map(|term| term.map_or_else(String::new, |term| format!("{term:.3}")));
-            table.row([variant.into(), qdisc.into()].into_iter().chain(terms));
+/// Each cell's terms of the scores of one set.
+fn cell_table(scores: &[Score]) -> Table {
+    let measures = distinct(scores.iter().map(|score| score.measure.as_str()));
+    let mut table = Table::new(["cell", "qdisc"].iter().chain(&measures));
+    for qdisc in distinct(scores.iter().map(|score| score.qdisc.as_str())) {
+        let own = scores.iter().filter(|score| score.qdisc == qdisc);
+        let cells = own.clone().flat_map(|score| score.by_cell.keys());
+        for cell in distinct(cells.map(String::as_str)) {
+            let terms = measures.iter().map(|&measure| {
+                let score = own.clone().find(|score| score.measure == measure);
+                let term = score.and_then(|score| score.by_cell.get(cell));
+                term.map_or_else(String::new, |term| format!("{term:.3}"))
+            });
+            table.row([cell.into(), qdisc.into()].into_iter().chain(terms));
         }
     }
-    table
-}
-
-/// Delay against utilisation over the CUBIC cells: a point for each qdisc and seed.
-fn headline(scores: &[Score]) -> Chart {
-    let mut chart = Chart::new(
-        "CUBIC on 2 to 100 Mbit/s: up and left is better",
-        "p99 queueing delay over pie's, geometric mean",
-        "utilisation less pie's, %",
-    );
-    chart.points("pie", [(1.0, 0.0)]);
-    let of = |measure: Measure| {
-        scores
-            .iter()
-            .filter(move |s| s.set == "cubic" && s.measure == measure.name)
-    };
-    for (delay, utilisation) in of(P99)
-        .zip(of(UTILISATION))
-        .filter(|(delay, _)| delay.value.is_some() && !delay.qdisc.ends_with(SHAPER))
-    {
-        chart.points(
-            &delay.qdisc,
-            delay
-                .by_seed
-                .iter()
-                .zip(&utilisation.by_seed)
-                .map(|(&x, &y)| (x, y * 100.0)),
-        );
-    }
-    chart
+    table.without_empty_columns()
 }
 
 /// Runs the benchmark's scenarios and writes the scorecard into `output`, with the costs that
@@ -199,21 +98,25 @@ pub fn bench(lab: &Lab, output: &Path) -> Result<()> {
         goals.len(),
         goals.len() - met - missed
     );
-    let sections = [
-        ("Goals", Score::table(goals)),
-        ("Other figures", Score::table(others)),
-        ("Cost", costs.table()),
-        ("Cost as the load grows", costs.sweep_table()),
-        (
-            "Each cell",
-            cell_table(results.first().context("the grid has no results")?),
-        ),
+    let mut sections = vec![
+        ("Goals".to_string(), Score::table(goals)),
+        ("Other figures".into(), Score::table(others)),
+        ("Cost".into(), costs.table()),
+        ("Cost as the load grows".into(), costs.sweep_table()),
     ];
+    let sets = scores.chunk_by(|a, b| a.set == b.set);
+    sections.extend(
+        sets.filter(|set| set.iter().any(|score| score.cells > 1))
+            .map(|set| (format!("Each cell: {}", set[0].set), cell_table(set))),
+    );
 
-    let chart = headline(&scores);
-    chart.save(output.join("headline.svg"))?;
+    let sweep = results.iter().find(|results| results.name == TARGET_SWEEP);
+    let targets = plots::targets(&scores, sweep.context("the sweep has no results")?);
+    let headline = plots::headline(&scores);
+    targets.save(output.join("targets.svg"))?;
+    headline.save(output.join("headline.svg"))?;
     let mut page = Report::new("Scorecard");
-    page.text(&tally).chart(chart);
+    page.text(&tally).chart(targets).chart(headline);
     let mut markdown = format!("# Scorecard\n\n{tally}\n");
     for (heading, table) in sections.iter().filter(|(_, table)| !table.is_empty()) {
         page.heading(heading).table(table);
@@ -255,27 +158,19 @@ mod tests {
         let folder = Path::new("../scenarios/bench");
         let scenarios =
             SCENARIOS.map(|name| Scenario::load(folder.join(format!("{name}.toml"))).unwrap());
-        let variants = BTreeSet::from_iter(
-            scenarios
-                .iter()
-                .flat_map(|s| &s.runs)
-                .map(|run| &run.variant),
-        );
+        let runs = scenarios.iter().flat_map(|scenario| &scenario.runs);
+        let variants = distinct(runs.map(|run| run.variant.as_str()));
+        let sets = distinct(goals::rows().into_iter().map(|row| row.set));
         for variant in &variants {
-            assert_eq!(
-                SETS.iter()
-                    .filter(|(set, _)| variant.starts_with(set))
-                    .count(),
-                1,
-                "{variant}"
-            );
+            let holders = sets.iter().filter(|&set| variant.starts_with(set));
+            assert_eq!(holders.count(), 1, "{variant}");
         }
-        for (set, _) in SETS {
-            let cells = variants
-                .iter()
-                .filter(|variant| variant.starts_with(set))
-                .count();
-            assert!(cells >= if set == "cubic" { 18 } else { 1 }, "{set}");
+        for set in sets {
+            let cells = variants.iter().filter(|variant| variant.starts_with(set));
+            assert!(
+                cells.count() >= if set == "cubic" { 18 } else { 1 },
+                "{set}"
+            );
         }
     }
 }

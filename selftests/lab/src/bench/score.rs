@@ -4,6 +4,7 @@
 
 use crate::Table;
 use serde::Serialize;
+use std::collections::BTreeMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -25,6 +26,8 @@ pub(super) struct Score {
     pub value: Option<f64>,
     /// The same for each seed alone.
     pub by_seed: Vec<f64>,
+    /// Each cell's term, over all seeds.
+    pub by_cell: BTreeMap<String, f64>,
     pub cells_measured: usize,
     pub cells: usize,
     /// Whether the value meets the goal, if there are both.
@@ -34,8 +37,8 @@ pub(super) struct Score {
 impl Goal {
     pub fn is_met_by(self, value: Option<f64>) -> Option<bool> {
         match self {
-            Goal::AtMost(most) => Some(value? <= most),
-            Goal::AtLeast(least) => Some(value? >= least),
+            Goal::AtMost(max) => Some(value? <= max),
+            Goal::AtLeast(min) => Some(value? >= min),
             Goal::Report => None,
         }
     }
@@ -51,6 +54,7 @@ impl Score {
             goal,
             value,
             by_seed: Vec::new(),
+            by_cell: BTreeMap::new(),
             cells_measured: value.iter().count(),
             cells: 1,
             met: goal.is_met_by(value),

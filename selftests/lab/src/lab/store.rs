@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 /// Raise this when a change to the lab alters what a run measures: stored runs then lapse.
-const METHOD: u32 = 1;
+const METHOD: u32 = 2;
 
 pub(super) struct Store {
     directory: PathBuf,

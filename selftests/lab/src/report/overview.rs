@@ -48,9 +48,11 @@ impl Results {
             "qdisc",
             "window",
             "link",
-            "delay, ms",
+            "sojourn, ms",
             "p99, ms",
             "p99 by seed",
+            "backlog, ms",
+            "backlog p99",
             "queue, packets",
             "utilisation",
             "loss, %",
@@ -66,19 +68,19 @@ impl Results {
                             r.windows.get(w)?.links.get(l).map(figure)
                         })
                     };
-                    let p99 = Distribution::of(
-                        seeds
-                            .iter()
-                            .filter_map(|r| Some(r.windows.get(w)?.links.get(l)?.delay_ms.p99)),
-                    );
+                    let sojourns =
+                        |r: &RunResult| r.windows.get(w)?.links.get(l)?.sojourn_ms().cloned();
+                    let p99 = Distribution::of(seeds.iter().filter_map(|r| Some(sojourns(r)?.p99)));
                     table.row([
                         run.variant.clone(),
                         run.qdisc.name.clone(),
                         among(&window.name, windows.len()),
                         among(&link.name, window.links.len()),
+                        cell(&seeds, 1, |r| Some(sojourns(r)?.mean)),
+                        cell(&seeds, 1, |r| Some(sojourns(r)?.p99)),
+                        among(&format!("{:.1} to {:.1}", p99.min, p99.max), p99.count),
                         of(1, |link| link.delay_ms.mean),
                         of(1, |link| link.delay_ms.p99),
-                        among(&format!("{:.1} to {:.1}", p99.min, p99.max), seeds.len()),
                         format!(
                             "{} ± {}",
                             of(1, |link| link.packets.mean),
@@ -105,6 +107,8 @@ impl Results {
             "goodput, Mbit/s",
             "loss, %",
             "marked, %",
+            "sojourn, ms",
+            "sojourn p99",
             "delay, ms",
             "p98, ms",
             "completion, ms",
@@ -124,6 +128,14 @@ impl Results {
                             figure(r.windows.get(w)?.groups.get(g)?)
                         })
                     };
+                    // On the link where the group waits longest.
+                    let sojourn = |figure: fn(&Distribution) -> f64| {
+                        cell(&seeds, 2, |r| {
+                            let links = r.windows.get(w)?.links.iter();
+                            let sojourns = links.filter_map(|l| l.group_sojourn_ms(&group.name));
+                            sojourns.map(figure).reduce(f64::max)
+                        })
+                    };
                     table.row([
                         run.variant.clone(),
                         run.qdisc.name.clone(),
@@ -134,13 +146,16 @@ impl Results {
                         of(2, |group| {
                             (group.marked > 0.0).then_some(group.marked * 100.0)
                         }),
+                        sojourn(|sojourns| sojourns.mean),
+                        sojourn(|sojourns| sojourns.p99),
                         of(2, |group| Some(sampled(&group.delay_ms)?.mean)),
                         of(2, |group| Some(sampled(&group.delay_ms)?.p98)),
                         of(0, |group| Some(sampled(&group.completion_ms)?.mean)),
                         of(0, |group| Some(sampled(&group.completion_ms)?.p50)),
                         of(0, |group| Some(sampled(&group.completion_ms)?.p99)),
                         of(0, |group| {
-                            sampled(&group.completion_ms).map(|_| group.unfinished as f64)
+                            (group.completion_ms.count + group.unfinished > 0)
+                                .then_some(group.unfinished as f64)
                         }),
                     ]);
                 }

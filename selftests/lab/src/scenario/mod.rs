@@ -88,8 +88,25 @@ fn locate(table: &DeTable, key: &str) -> Range<usize> {
     value.map(Spanned::span).unwrap_or_default()
 }
 
-fn resolve(file: &DeTable) -> Result<(Setup, Vec<Qdisc>), Located> {
+/// The tables in the list `key`. Anything else there is left for its reader to refuse.
+fn tables<'a, 'b>(file: &'b mut DeTable<'a>, key: &str) -> Vec<&'b mut DeTable<'a>> {
+    let Some(DeValue::Array(items)) = file.get_mut(key).map(Spanned::get_mut) else {
+        return Vec::new();
+    };
+    let tables = items.iter_mut().filter_map(|item| match item.get_mut() {
+        DeValue::Table(table) => Some(table),
+        _ => None,
+    });
+    tables.collect()
+}
+
+fn resolve(file: &DeTable, variant: &str) -> Result<(Setup, Vec<Qdisc>), Located> {
     let mut rest = file.clone();
+    let mut wanted = Vec::new();
+    for qdisc in tables(&mut rest, "qdisc") {
+        let only: Option<Vec<String>> = take(qdisc, "only")?;
+        wanted.push(only.is_none_or(|only| only.iter().any(|text| variant.starts_with(text))));
+    }
     let mut qdiscs: Vec<Qdisc> = take(&mut rest, "qdisc")?.unwrap_or_default();
     for qdisc in &mut qdiscs {
         qdisc.words = qdisc.words.trim().into();
@@ -104,7 +121,8 @@ fn resolve(file: &DeTable) -> Result<(Setup, Vec<Qdisc>), Located> {
     setup.fill_defaults();
     rules::check(&setup, &qdiscs)
         .map_err(|fault| Located::new(locate(file, &fault.key), fault.message))?;
-    Ok((setup, qdiscs))
+    let chosen = qdiscs.into_iter().zip(wanted).filter(|&(_, wanted)| wanted);
+    Ok((setup, chosen.map(|(qdisc, _)| qdisc).collect()))
 }
 
 fn expand(name: &str, text: &str) -> Result<Scenario, Located> {
@@ -130,7 +148,7 @@ fn expand(name: &str, text: &str) -> Result<Scenario, Located> {
         let mut file = file.clone();
         file.iter_mut()
             .try_for_each(|(_, value)| variant.substitute(value))?;
-        let (setup, qdiscs) = resolve(&file)?;
+        let (setup, qdiscs) = resolve(&file, &variant.name())?;
         for qdisc in qdiscs {
             scenario.runs.extend(seeds.iter().map(|&seed| Run {
                 variant: variant.name(),

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use toml::de::{DeTable, DeValue};
 use toml::Spanned;
 
-const MOST_VARIANTS: usize = 10_000;
+const MAX_VARIANTS: usize = 10_000;
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
@@ -88,10 +88,10 @@ pub(super) fn take_variants<'a>(file: &mut DeTable<'a>) -> Result<Vec<Variant<'a
     let sweep = file.remove("sweep").map(|sweep| entries(&sweep));
     for (name, list) in sweep.transpose()?.unwrap_or_default() {
         let values = items(&list)?;
-        if variants.len() * values.len() > MOST_VARIANTS {
+        if variants.len() * values.len() > MAX_VARIANTS {
             return Err(Located::new(
                 list.span(),
-                format!("a scenario has at most {MOST_VARIANTS} variants"),
+                format!("a scenario has at most {MAX_VARIANTS} variants"),
             ));
         }
         let points = variants

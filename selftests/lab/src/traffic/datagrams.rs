@@ -2,7 +2,7 @@
 
 //! UDP flows and pings. Each datagram carries its number, by which its delay and loss are known.
 
-use super::{Group, Plan, Reactor, Source, Token};
+use super::{Group, Label, Plan, Reactor, Source, Token};
 use crate::network::ETHERNET_HEADER;
 use crate::statistics::share;
 use crate::{Distribution, GroupSummary, Kind};
@@ -121,8 +121,12 @@ impl<'a> Datagrams<'a> {
         if time >= flow.source.stop {
             return Ok(());
         }
-        self.buffer[NUMBER..NUMBER + 8]
-            .copy_from_slice(&(self.datagrams.len() as u64).to_ne_bytes());
+        let label = Label {
+            group: self.plan.owner,
+            number: self.datagrams.len() as u64,
+        };
+        let start = self.buffer.len() - self.payload_bytes as usize;
+        label.fill(&mut self.buffer[start..]);
         self.datagrams.push(Datagram {
             sent: reactor.now(),
             path: flow.source.path,
@@ -144,14 +148,12 @@ impl<'a> Datagrams<'a> {
     }
 
     fn receive(&mut self, time: f64, inbox: usize) {
-        let mut head = [0; NUMBER + 8];
+        let mut head = [0; NUMBER + Label::BYTES];
         if self.inboxes[inbox].read(&mut head).is_err() {
             return;
         }
-        if let Some(datagram) = self
-            .datagrams
-            .get_mut(u64::from_ne_bytes(field(&head, NUMBER)) as usize)
-        {
+        let label = Label::read(&head[self.buffer.len() - self.payload_bytes as usize..]);
+        if let Some(datagram) = label.and_then(|l| self.datagrams.get_mut(l.number as usize)) {
             let echoed = self.plan.traffic.kind == Kind::Ping;
             let base = if echoed {
                 self.plan.paths[datagram.path].rtt.0

@@ -5,9 +5,11 @@
 mod connection;
 mod datagrams;
 mod iperf3;
+mod label;
 mod reactor;
 mod tcp;
 
+pub(crate) use label::Label;
 pub(crate) use reactor::{Reactor, Token};
 
 use crate::{GroupSummary, Kind, Network, Path, Setup, Traffic};

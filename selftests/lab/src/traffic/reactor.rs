@@ -10,7 +10,7 @@ use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFl
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::os::fd::AsFd;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 const TIMER: u64 = u64::MAX;
 
@@ -46,6 +46,8 @@ pub(crate) struct Reactor {
     timer: TimerFd,
     armed: bool,
     origin: Instant,
+    /// The same instant by the clock that stamps packets.
+    pub wall_origin: SystemTime,
     /// Times as their bits, which order as non-negative floats do.
     agenda: BinaryHeap<Reverse<(u64, Token)>>,
     ready: Vec<Token>,
@@ -66,6 +68,7 @@ impl Reactor {
             timer,
             armed: false,
             origin: Instant::now(),
+            wall_origin: SystemTime::now(),
             agenda: BinaryHeap::new(),
             ready: Vec::new(),
             late: 0.0,
@@ -73,7 +76,7 @@ impl Reactor {
     }
 
     pub fn begin(&mut self) {
-        self.origin = Instant::now();
+        (self.origin, self.wall_origin) = (Instant::now(), SystemTime::now());
     }
 
     pub fn now(&self) -> f64 {

@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the scorecard takes from one run. Each figure is of the first window and the first link,
+//! and finds its traffic by the group's name.
+
+use crate::{Distribution, RunResult};
+
+/// Stands for the delay of a flow that never got through, so that it cannot score well.
+const NEVER_MS: f64 = 1e9;
+
+/// The time of a full packet on the link at the window's start.
+fn packet_ms(result: &RunResult) -> f64 {
+    let setup = &result.run.setup;
+    f64::from(setup.packet_size) * 8e3 / setup.links[0].rate_at(result.steady().from_s)
+}
+
+fn or_never(delays: &Distribution, figure: f64) -> f64 {
+    match delays.count {
+        0 => NEVER_MS,
+        _ => figure,
+    }
+}
+
+/// At least one packet's time: below that a run resolves nothing, and a ratio needs more than 0.
+pub fn p99_sojourn(result: &RunResult) -> Option<f64> {
+    let sojourns = result.steady().link().sojourn_ms()?;
+    Some(or_never(sojourns, sojourns.p99).max(packet_ms(result)))
+}
+
+/// At least one packet's time, likewise.
+pub fn p99_backlog(result: &RunResult) -> Option<f64> {
+    Some(result.steady().link().delay_ms.p99.max(packet_ms(result)))
+}
+
+pub fn mean_sojourn(result: &RunResult) -> Option<f64> {
+    let sojourns = result.steady().link().sojourn_ms()?;
+    Some(or_never(sojourns, sojourns.mean))
+}
+
+/// The target is 5 ms, or the time of 1.5 packets if that is longer.
+pub fn mean_sojourn_in_targets(result: &RunResult) -> Option<f64> {
+    Some(mean_sojourn(result)? / (1.5 * packet_ms(result)).max(5.0))
+}
+
+/// At least one drop, so that there is a ratio.
+pub fn loss(result: &RunResult) -> Option<f64> {
+    let link = result.steady().link();
+    Some(link.loss.max(1.0 / (link.sent + 1) as f64))
+}
+
+pub fn utilisation(result: &RunResult) -> Option<f64> {
+    Some(result.steady().link().utilisation)
+}
+
+pub fn jain(result: &RunResult) -> Option<f64> {
+    result.steady().jain
+}
+
+pub fn call_p98_in_packets(result: &RunResult) -> Option<f64> {
+    let delays = &result.steady().group("call")?.delay_ms;
+    Some(or_never(delays, delays.p98) / packet_ms(result))
+}
+
+pub fn web_median(result: &RunResult) -> Option<f64> {
+    Some(result.steady().group("web")?.completion_ms.p50)
+}
+
+pub fn web_p90(result: &RunResult) -> Option<f64> {
+    Some(result.steady().group("web")?.completion_ms.p90)
+}
+
+pub fn flood_in_shares(result: &RunResult) -> Option<f64> {
+    let flows: u32 = result.run.setup.traffic.iter().map(|g| g.flows).sum();
+    let window = result.steady();
+    Some(window.group("flood")?.goodput_bps * f64::from(flows) / window.goodput_bps())
+}

@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the scorecard measures on which cells, and the goals.
+
+use super::figures::*;
+use super::measure::{measure, Measure, Reduction::*};
+use super::score::Goal::{self, AtLeast, AtMost};
+
+pub const P99_PIE: Measure = measure("p99 delay over pie's", Over("pie"), p99_sojourn);
+pub const P99_CAKE: Measure = measure("p99 delay over cake's", Over("cake"), p99_sojourn);
+pub const UTILISATION_PIE: Measure = measure("utilisation less pie's", Less("pie"), utilisation);
+pub const UTILISATION_CAKE: Measure = measure("utilisation less cake's", Less("cake"), utilisation);
+const LOSS_PIE: Measure = measure("loss over pie's", Over("pie"), loss);
+const LOSS_CAKE: Measure = measure("loss over cake's", Over("cake"), loss);
+const JAIN: Measure = measure("Jain's index", Least, jain);
+
+/// Some qdiscs' names, and their goal.
+type Aim = (&'static [&'static str], Goal);
+
+const FLOWS: &[&str] = &["raqm-flows"];
+const OTHER_FLOWS: &[&str] = &["rqaqm-flows", "api-flows", "nlred-flows", "redtail-flows"];
+const FLOWS_AND_REDTAIL: &[&str] = &["raqm-flows", "redtail"];
+/// One queue, as an `htb` leaf or with its own shaper.
+const SINGLE: &[&str] = &["raqm", "raqm-shaper"];
+const OTHER_SINGLE: &[&str] = &[
+    "rqaqm",
+    "api",
+    "nlred",
+    "rqaqm-shaper",
+    "api-shaper",
+    "nlred-shaper",
+];
+
+/// A measure of every qdisc that runs on a set of cells.
+pub struct Row {
+    /// The cells are the variants whose names start with this.
+    pub set: &'static str,
+    pub measure: Measure,
+    aims: Vec<Aim>,
+}
+
+impl Row {
+    pub fn goal(&self, qdisc: &str) -> Goal {
+        let aim = self.aims.iter().find(|(names, _)| names.contains(&qdisc));
+        aim.map_or(Goal::Report, |&(_, goal)| goal)
+    }
+}
+
+fn row(set: &'static str, measure: Measure, aims: &[Aim]) -> Row {
+    let aims = aims.into();
+    Row { set, measure, aims }
+}
+
+/// Steady bulk flows. `p99` has `raqm`'s goals: with flows over cake's, and alone over pie's.
+fn steady(set: &'static str, p99: Option<(f64, f64)>) -> Vec<Row> {
+    let (flows_p99, single_p99) = p99.unwrap_or_default();
+    let row = |measure, aims: &[Aim]| row(set, measure, if p99.is_some() { aims } else { &[] });
+    let on_target = measure(
+        "cells with mean delay ≤ 1.25 × target",
+        Within(1.25),
+        mean_sojourn_in_targets,
+    );
+    vec![
+        row(
+            P99_CAKE,
+            &[(FLOWS, AtMost(flows_p99)), (OTHER_FLOWS, AtMost(1.0))],
+        ),
+        row(UTILISATION_CAKE, &[(FLOWS, AtLeast(0.0))]),
+        row(LOSS_CAKE, &[(FLOWS, AtMost(1.1))]),
+        row(JAIN, &[(FLOWS, AtLeast(0.98))]),
+        row(
+            P99_PIE,
+            &[(SINGLE, AtMost(single_p99)), (OTHER_SINGLE, AtMost(1.0))],
+        ),
+        row(
+            UTILISATION_PIE,
+            &[(SINGLE, AtLeast(-0.005)), (OTHER_SINGLE, AtLeast(-0.01))],
+        ),
+        row(
+            LOSS_PIE,
+            &[(SINGLE, AtMost(1.2)), (OTHER_SINGLE, AtMost(1.2))],
+        ),
+        row(
+            on_target,
+            &[(SINGLE, AtLeast(1.0)), (OTHER_SINGLE, AtLeast(0.9))],
+        ),
+        row(
+            measure("p99 backlog over pie's", Over("pie"), p99_backlog),
+            &[],
+        ),
+    ]
+}
+
+/// `raqm` aims at 0.65 of its target, so this `pie` is its peer at an equal mean delay.
+fn equal_mean_delay() -> Vec<Row> {
+    const PEER: &str = "pie-3250us";
+    let measures = [
+        measure("mean delay over pie-3250us's", Over(PEER), mean_sojourn),
+        measure("p99 delay over pie-3250us's", Over(PEER), p99_sojourn),
+        measure("utilisation less pie-3250us's", Less(PEER), utilisation),
+    ];
+    measures.map(|measure| row("cubic", measure, &[])).into()
+}
+
+fn sharing() -> Vec<Row> {
+    let sparse = measure(
+        "sparse p98 less cake's, in packet times",
+        Less("cake"),
+        call_p98_in_packets,
+    );
+    let flood = measure("flood's goodput over an equal share", Mean, flood_in_shares);
+    let mut rows = Vec::new();
+    for set in ["sparse 10mbit", "sparse 5mbit"] {
+        rows.extend([
+            row(set, sparse, &[(FLOWS_AND_REDTAIL, AtMost(1.0))]),
+            row(
+                set,
+                UTILISATION_CAKE,
+                &[(FLOWS_AND_REDTAIL, AtLeast(-0.01))],
+            ),
+            row(set, JAIN, &[(FLOWS, AtLeast(0.98))]),
+        ]);
+    }
+    rows.extend([
+        row("fairness", JAIN, &[(FLOWS, AtLeast(0.98))]),
+        row(
+            "web",
+            measure("median completion, ms", Mean, web_median),
+            &[],
+        ),
+        row("web", measure("p90 completion, ms", Mean, web_p90), &[]),
+        row("unresponsive", flood, &[(FLOWS, AtMost(1.3))]),
+    ]);
+    rows
+}
+
+/// Every row, with those of one set together.
+pub fn rows() -> Vec<Row> {
+    let mut rows = steady("cubic", Some((0.70, 0.70)));
+    rows.extend(equal_mean_delay());
+    rows.extend(steady("held-out", Some((0.80, 0.75))));
+    for set in ["reno", "mixed", "ecn", "bbr", "offloads"] {
+        rows.extend(steady(set, None));
+    }
+    rows.extend([
+        row("target", P99_CAKE, &[]),
+        row("target", UTILISATION_CAKE, &[]),
+        row("arrival", P99_PIE, &[(SINGLE, AtMost(0.2))]),
+        row("arrival", P99_CAKE, &[]),
+        row("slowdown", P99_PIE, &[(SINGLE, AtMost(0.5))]),
+        row("slowdown", P99_CAKE, &[]),
+    ]);
+    rows.extend(sharing());
+    rows
+}

@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Each packet's sojourn time at a bottleneck, whatever its qdisc.
+//!
+//! A packet socket on the router sees a packet when it is received and again when the qdisc hands
+//! it to the device, and the kernel stamps both copies. The difference is the sojourn time.
+
+mod packet;
+mod tap;
+
+use crate::statistics::Histogram;
+use crate::{Distribution, Namespace};
+use anyhow::Result;
+use packet::Packet;
+use std::collections::BTreeMap;
+use std::{net::IpAddr, ops::Range, time::SystemTime};
+use tap::{Event, Tap};
+
+/// A packet that has not left after this many seconds was dropped, and is forgotten. TCP gives up
+/// on a segment after 120 s.
+const MAX_SOJOURN: f64 = 300.0;
+
+/// Which packets cross a link, and whose they are.
+pub(crate) struct Crossing {
+    /// The group that each of the sender's addresses belongs to. NAT leaves these alone.
+    pub groups: BTreeMap<IpAddr, usize>,
+    /// Whether the link leads to the sender.
+    pub reverse: bool,
+    /// The size of the packets that a GSO packet stands for.
+    pub mtu: u32,
+}
+
+struct Arrival {
+    time: f64,
+    /// What has yet to leave: a qdisc may split a GSO packet.
+    bytes: u32,
+}
+
+/// Pairs departures with arrivals. Times are seconds into the run.
+struct Matcher {
+    crossing: Crossing,
+    windows: Vec<Range<f64>>,
+    /// By [`Packet::stream`] and [`Packet::position`].
+    queued: BTreeMap<(u64, u64), Arrival>,
+    /// Milliseconds, by the window of the arrival and by group.
+    sojourns: BTreeMap<(usize, usize), Histogram>,
+}
+
+impl Matcher {
+    fn observe(&mut self, event: Event, time: f64, packet: &Packet) {
+        let address = match self.crossing.reverse {
+            false => packet.source,
+            true => packet.destination,
+        };
+        let Some(&group) = self.crossing.groups.get(&address) else {
+            return;
+        };
+        let (key, bytes) = ((packet.stream, packet.position), packet.payload.max(1));
+        if event == Event::Arrival {
+            // Duplicate ACKs of one millisecond are alike, and share the first one's time.
+            let arrival = Arrival { time, bytes: 0 };
+            self.queued.entry(key).or_insert(arrival).bytes += bytes;
+            return;
+        }
+        // A segment lies at or after the start of the GSO packet that it was cut from.
+        let mut candidates = self.queued.range_mut((packet.stream, 0)..=key);
+        let Some((&key, arrival)) = candidates.next_back() else {
+            return;
+        };
+        let segments = packet.segments(self.crossing.mtu);
+        for (index, window) in self.windows.iter().enumerate() {
+            if window.contains(&arrival.time) {
+                let histogram = self.sojourns.entry((index, group)).or_default();
+                histogram.add((time - arrival.time) * 1e3, segments);
+            }
+        }
+        arrival.bytes = arrival.bytes.saturating_sub(bytes);
+        if arrival.bytes == 0 {
+            self.queued.remove(&key);
+        }
+    }
+
+    fn distribution(&self, window: usize, group: Option<usize>) -> Distribution {
+        let chosen = (self.sojourns.iter())
+            .filter(|((w, g), _)| *w == window && group.is_none_or(|group| group == *g));
+        Histogram::distribution(chosen.map(|(_, histogram)| histogram))
+    }
+}
+
+/// The sojourn times on one link.
+pub(crate) struct Sojourns {
+    tap: Tap,
+    matcher: Matcher,
+    /// When dropped packets were last forgotten.
+    purged: f64,
+}
+
+impl Sojourns {
+    /// Starts to watch `device`. `windows` are the spans of the run to summarise.
+    pub fn new(
+        router: &Namespace,
+        device: &str,
+        crossing: Crossing,
+        windows: Vec<Range<f64>>,
+    ) -> Result<Self> {
+        Ok(Sojourns {
+            tap: Tap::open(router, device)?,
+            matcher: Matcher {
+                crossing,
+                windows,
+                queued: BTreeMap::new(),
+                sojourns: BTreeMap::new(),
+            },
+            purged: 0.0,
+        })
+    }
+
+    /// Takes in the packets seen up to `now`, in a run that began at `origin`.
+    pub fn collect(&mut self, origin: SystemTime, now: f64) -> Result<()> {
+        self.tap.drain(|event, stamp, head| {
+            if let (Ok(time), Some(packet)) = (stamp.duration_since(origin), Packet::parse(head)) {
+                self.matcher.observe(event, time.as_secs_f64(), &packet);
+            }
+        })?;
+        if now > self.purged + MAX_SOJOURN {
+            (self.matcher.queued).retain(|_, arrival| arrival.time > now - MAX_SOJOURN);
+            self.purged = now;
+        }
+        Ok(())
+    }
+
+    /// Milliseconds, for the packets that arrived in a window: one group's, or all.
+    pub fn distribution(&self, window: usize, group: Option<usize>) -> Distribution {
+        self.matcher.distribution(window, group)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn matcher() -> Matcher {
+        Matcher {
+            crossing: Crossing {
+                groups: BTreeMap::from([([10, 1, 0, 1].into(), 0), ([10, 1, 0, 2].into(), 1)]),
+                reverse: false,
+                mtu: 1500,
+            },
+            windows: vec![0.0..1.0, 1.0..2.0],
+            queued: BTreeMap::new(),
+            sojourns: BTreeMap::new(),
+        }
+    }
+
+    fn packet(host: u8, position: u64, payload: u32) -> Packet {
+        Packet {
+            source: [10, 1, 0, host].into(),
+            destination: [10, 2, 0, host].into(),
+            stream: host.into(),
+            position,
+            headers: 52,
+            payload,
+        }
+    }
+
+    #[test]
+    fn each_segment_of_a_gso_packet_counts_from_its_arrival() {
+        let mut matcher = matcher();
+        matcher.observe(Event::Arrival, 0.5, &packet(1, 1000, 4 * 1448));
+        matcher.observe(Event::Departure, 0.625, &packet(1, 1000, 1448));
+        matcher.observe(Event::Departure, 1.0, &packet(1, 2448, 3 * 1448));
+        let sojourns = matcher.distribution(0, None);
+        assert_eq!(
+            (sojourns.count, sojourns.min, sojourns.p50),
+            (4, 125.0, 500.0)
+        );
+        assert_eq!(matcher.distribution(1, None).count, 0);
+        assert!(matcher.queued.is_empty());
+    }
+
+    #[test]
+    fn drops_and_overtaking_do_not_shift_other_packets_times() {
+        let mut matcher = matcher();
+        matcher.observe(Event::Arrival, 0.0, &packet(1, 0, 1448));
+        matcher.observe(Event::Arrival, 0.25, &packet(1, 1448, 1448));
+        matcher.observe(Event::Arrival, 0.5, &packet(2, 0, 172));
+        matcher.observe(Event::Departure, 0.5, &packet(2, 0, 172));
+        matcher.observe(Event::Departure, 0.75, &packet(1, 1448, 1448));
+        let worst = |group| matcher.distribution(0, Some(group)).max;
+        assert_eq!((worst(0), worst(1)), (500.0, 0.0));
+        assert_eq!(matcher.distribution(0, None).count, 2);
+    }
+}
