@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `make demo`: iperf3 through a FIFO, then through `raqm`.
+//! `make demo`: iperf3 and a video call through a FIFO, then through `raqm` without and with `flows`.
 
 use crate::{results, Chart, Report, Results, Scenario, Table};
 use anyhow::{ensure, Context, Result};
@@ -20,6 +20,8 @@ pub fn demo(output: &Path) -> Result<()> {
         "goodput",
         "link in use",
         "loss",
+        "whole video frames",
+        "frame delay",
     ]);
     let mut chart = Chart::new("Queueing delay under load", "time, s", "ms").log_y();
     let mut runs = Vec::new();
@@ -35,17 +37,22 @@ pub fn demo(output: &Path) -> Result<()> {
             window.group("ping").context("the demo has no ping")?,
         );
         let iperf3 = window.group("iperf3").context("the demo has no iperf3")?;
+        let video = window.group("video").context("the demo has no video")?;
+        let frames = &video.completion_ms;
+        let sojourns = link.sojourn_ms().context("the demo has no sojourn times")?;
         table.row([
             run.qdisc.words.clone(),
             format!(
                 "{:.1} ms",
                 run.setup.traffic[0].rtt.bounds().0 * 1e3 + ping.delay_ms.mean
             ),
-            format!("{:.1} ms", link.delay_ms.mean),
-            format!("{:.1} ms", link.delay_ms.p99),
+            format!("{:.1} ms", sojourns.mean),
+            format!("{:.1} ms", sojourns.p99),
             format!("{:.2} Mbit/s", iperf3.goodput_bps / 1e6),
             format!("{:.1} %", link.utilisation * 100.0),
             format!("{:.2} %", link.loss * 100.0),
+            format!("{} of {}", frames.count, frames.count + video.unfinished),
+            format!("{:.1} ms", frames.mean),
         ]);
         chart.over_time(&run.qdisc.words, &series.time_s, &series.delay_ms);
         runs.push(result);

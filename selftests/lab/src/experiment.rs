@@ -5,6 +5,7 @@
 use crate::monitor::Monitor;
 use crate::network::ETHERNET_HEADER;
 use crate::results::sojourn_key;
+use crate::scenario::Options;
 use crate::sojourn::{Crossing, Sojourns};
 use crate::traffic::{Group, Plan, Reactor, Token};
 use crate::{jain, Kind, LinkSummary, Network, Run, RunResult, WindowSummary};
@@ -29,6 +30,9 @@ const COLLECT_INTERVAL: f64 = 0.05;
 
 /// A range of RTTs becomes this many paths, or one for each flow if those are fewer.
 const RTT_STEPS: usize = 16;
+/// Seconds for a queue that was empty at the last sample, and filled just after.
+const MIN_DRAIN_TIME: f64 = 0.5;
+/// About one for each pixel of a plot.
 const SERIES_POINTS: f64 = 600.0;
 
 pub(crate) fn prepare_guest() -> Result<()> {
@@ -60,9 +64,10 @@ impl Run {
     /// Does the run here, which must be in a guest.
     pub fn execute(&self) -> Result<RunResult> {
         let execute = || {
-            let (network, paths) = self.network()?;
+            let options = self.options()?;
+            let (network, paths) = self.network(&options)?;
             prepare_guest()?;
-            let mut experiment = Experiment::new(self, &network, paths)?;
+            let mut experiment = Experiment::new(self, &options, &network, paths)?;
             let late = experiment.drive()?;
             experiment.conclude(late)
         };
@@ -70,21 +75,24 @@ impl Run {
     }
 
     /// The network, and which of its paths each group has.
-    fn network(&self) -> Result<(Network, Vec<Range<usize>>)> {
+    fn network(&self, options: &Options) -> Result<(Network, Vec<Range<usize>>)> {
         let setup = &self.setup;
         let mut builder = Network::builder()
             .packet_size(setup.packet_size)
             .ecn(setup.ecn)
             .offloads(setup.offloads)
-            .tcp(setup.tcp);
-        for link in &setup.links {
-            builder = builder.link(link.rate, self.qdisc_on(link));
+            .tcp(setup.tcp)
+            .options(options.network);
+        for ((link, qdisc), &options) in setup.links.iter().zip(self.qdiscs()?).zip(&options.links)
+        {
+            builder = builder.link_with(link.rate, qdisc, options);
         }
         let mut paths = Vec::<Range<usize>>::new();
-        for group in &setup.traffic {
+        for (group, options) in setup.traffic.iter().zip(&options.traffic) {
             let (first, last) = setup
                 .route(group)
                 .context("a group's links are not consecutive")?;
+            let links = (first, last.min(builder.forward_links().saturating_sub(1)));
             let flows = if group.kind == Kind::Short {
                 RTT_STEPS
             } else {
@@ -93,35 +101,46 @@ impl Run {
             let rtts = group.rtt.steps(flows.min(RTT_STEPS));
             let start = paths.last().map_or(0, |range| range.end);
             paths.push(start..start + rtts.len());
-            builder = rtts
-                .into_iter()
-                .fold(builder, |builder, rtt| builder.path_over(first, last, rtt));
+            builder = rtts.into_iter().fold(builder, |builder, rtt| {
+                builder.path_for(options, links, rtt)
+            });
         }
         Ok((builder.build()?, paths))
     }
 }
 
 impl<'a> Experiment<'a> {
-    fn new(run: &'a Run, network: &'a Network, paths: Vec<Range<usize>>) -> Result<Self> {
+    fn new(
+        run: &'a Run,
+        options: &'a Options,
+        network: &'a Network,
+        paths: Vec<Range<usize>>,
+    ) -> Result<Self> {
         let setup = &run.setup;
         let (mut reactor, mut random) = (Reactor::new()?, Rng::with_seed(run.seed));
         let (mut groups, mut monitors, mut shapers) = (Vec::new(), Vec::new(), Vec::new());
         let mut sojourns = Vec::new();
-        for (index, (link, router)) in setup.links.iter().zip(&network.routers).enumerate() {
+        for (index, (link, qdisc)) in setup.links.iter().zip(run.qdiscs()?).enumerate() {
+            let ((router, device), options) = (network.attach_point(index), options.links[index]);
             let addresses = paths.iter().enumerate().flat_map(|(group, range)| {
                 network.paths[range.clone()]
                     .iter()
-                    .map(move |path| (path.sender.into(), group))
+                    .map(move |path| (network.addresses(path).0, group))
             });
             let crossing = Crossing {
                 groups: addresses.collect(),
-                reverse: false,
+                reverse: options.reverse,
                 mtu: setup.packet_size - ETHERNET_HEADER,
             };
             let spans = setup.windows.iter().map(|window| setup.span(window));
             let windows = spans.map(|(from, to)| from..to).collect();
-            sojourns.push(Sojourns::new(router, Network::DEVICE, crossing, windows)?);
-            monitors.push(Monitor::new(router, link, run.qdisc_on(link).kind())?);
+            sojourns.push(Sojourns::new(router, device, crossing, windows)?);
+            monitors.push(Monitor::new(
+                (router, device),
+                link,
+                options.duty_cycle(),
+                qdisc.kind(),
+            )?);
             shapers.push(
                 (!link.changes.is_empty())
                     .then(|| Batch::start(router, "tc"))
@@ -131,10 +150,12 @@ impl<'a> Experiment<'a> {
                 reactor.at(change.at.0, Token::new(EXPERIMENT, CHANGE, index));
             }
         }
-        for (owner, (traffic, range)) in (EXPERIMENT + 1..).zip(setup.traffic.iter().zip(paths)) {
+        let traffic = setup.traffic.iter().zip(&options.traffic);
+        for (owner, ((traffic, options), range)) in (EXPERIMENT + 1..).zip(traffic.zip(paths)) {
             let plan = Plan {
                 setup,
                 traffic,
+                options,
                 network,
                 paths: &network.paths[range],
                 owner,
@@ -234,7 +255,7 @@ impl<'a> Experiment<'a> {
             .iter()
             .map(|path| path.rtt.0)
             .fold(0.0, f64::max);
-        0.5 + rtt + 2.0 * self.monitors.iter().map(Monitor::last_delay).sum::<f64>()
+        MIN_DRAIN_TIME + rtt + 2.0 * self.monitors.iter().map(Monitor::last_delay).sum::<f64>()
     }
 
     fn stop(&mut self, chosen: impl Fn(Kind) -> bool) -> Result<()> {

@@ -3,7 +3,7 @@
 //! Samples a bottleneck's qdisc, and summarises the samples.
 
 use crate::statistics::{percentiles, share};
-use crate::{Distribution, Link, LinkSeries, LinkSummary, Namespace, Network};
+use crate::{Distribution, Link, LinkSeries, LinkSummary, Namespace};
 use anyhow::Result;
 use aqm_bench::TcSocket;
 use aqm_core::option::{decimal, Unit};
@@ -68,6 +68,8 @@ struct Sample {
 /// One link's samples.
 pub(crate) struct Monitor<'a> {
     link: &'a Link,
+    /// The share of the time in which the link may send.
+    duty_cycle: f64,
     kind: String,
     classes: u32,
     netlink: TcSocket,
@@ -75,13 +77,19 @@ pub(crate) struct Monitor<'a> {
 }
 
 impl<'a> Monitor<'a> {
-    pub fn new(router: &Namespace, link: &'a Link, kind: &str) -> Result<Self> {
+    pub fn new(
+        (router, device): (&Namespace, &str),
+        link: &'a Link,
+        duty_cycle: f64,
+        kind: &str,
+    ) -> Result<Self> {
         Ok(Monitor {
             link,
+            duty_cycle,
             kind: kind.into(),
             classes: (KINDS.iter().find(|known| known.name == kind))
                 .map_or(0, |kind| kind.classes.len() as u32),
-            netlink: TcSocket::open(router, Network::DEVICE)?,
+            netlink: TcSocket::open(router, device)?,
             samples: Vec::new(),
         })
     }
@@ -98,7 +106,7 @@ impl<'a> Monitor<'a> {
     }
 
     fn delay_ms(&self, sample: &Sample) -> f64 {
-        f64::from(sample.qdisc.backlog) * 8e3 / self.link.rate_at(sample.time)
+        f64::from(sample.qdisc.backlog) * 8e3 / (self.link.rate_at(sample.time) * self.duty_cycle)
     }
 
     /// The time that the queue last needed to drain, in seconds.
@@ -158,7 +166,7 @@ impl<'a> Monitor<'a> {
             delay_ms: Distribution::of(delays.clone()),
             delay_percentiles_ms: percentiles(delays),
             packets: Distribution::of(samples.clone().map(|sample| sample.qdisc.qlen.into())),
-            utilisation: bits / self.link.bits(from, to),
+            utilisation: bits / (self.link.bits(from, to) * self.duty_cycle),
             loss: share(dropped, sent + dropped),
             sent,
             dropped,

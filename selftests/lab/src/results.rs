@@ -102,9 +102,10 @@ pub struct GroupSummary {
     pub marked: f64,
     /// Delay above the path's own: each datagram's, or samples of TCP's smoothed RTT.
     pub delay_ms: Distribution,
-    /// From SYN to last byte, for transfers of a set size that began in the window.
+    /// From the first SYN to the last byte, for transfers of a set size and pages that began in the
+    /// window. For bursts of datagrams, such as video frames, until the last one arrived.
     pub completion_ms: Distribution,
-    /// Those of them that failed, or had not ended when the run did.
+    /// Those of them that failed, or had not ended when the run did. A burst fails by any loss.
     pub unfinished: usize,
 }
 

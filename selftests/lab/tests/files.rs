@@ -62,8 +62,13 @@ fn version_1_results_open_and_make_a_report_that_stands_alone() {
 fn the_examples_are_valid() {
     let files = Vec::from_iter(std::fs::read_dir("../scenarios/examples").unwrap());
     assert!(!files.is_empty());
-    for file in files {
-        Scenario::load(file.unwrap().path()).unwrap();
+    for path in files.into_iter().map(|file| file.unwrap().path()) {
+        if path
+            .extension()
+            .is_some_and(|extension| extension == "toml")
+        {
+            Scenario::load(path).unwrap();
+        }
     }
 }
 
@@ -111,6 +116,73 @@ fn a_mistake_is_reported_with_its_line() {
             "{message}"
         );
     }
+}
+
+#[test]
+fn a_key_of_real_traffic_is_refused_with_its_name_and_range() {
+    let udp = "kind = 'udp'\ninterval = '20ms'";
+    let web = "kind = 'web'\nthink = '1s'";
+    let bulk = "kind = 'bulk'";
+    for (top, link, kind, key, hint) in [
+        ("", "", bulk, "dscp = 64", "`dscp` must be from 0 to 63"),
+        ("", "", bulk, "host = 0", "`host` must be from 1 to 254"),
+        ("", "", bulk, "ecn = 'ce'", "`ect1`"),
+        ("", "", bulk, "dcsp = 46", "`dscp`"),
+        ("", "", bulk, "burst = 2", "does not apply to bulk"),
+        ("", "", bulk, "reverse = true", "needs a link with `reverse"),
+        ("", "", udp, "burst = 10_001", "from 1 to 10000"),
+        ("", "", udp, "burst = 9000", "`interval` must be from 0.2"),
+        ("", "", udp, "key_burst = 40", "`key_every`"),
+        ("", "", udp, "size = 65_001", "from 64 to 65000"),
+        ("", "", udp, "gso = true", "`offloads = true`"),
+        ("", "", web, "connections = 0", "from 1 to 1000"),
+        ("", "", web, "size = 9\nmax_size = 8", "must be from 9 to"),
+        ("first_window = 0", "", bulk, "", "from 1 to 1000"),
+        ("nat = true", "", bulk, "", "`nat` needs a link"),
+        ("", "mtu = 1499", bulk, "", "from 1500 to 65535"),
+        ("", "reverse = true", bulk, "", "only the last link"),
+        ("", "trace = 'a'", bulk, "", "takes no `rate`"),
+        (
+            "",
+            "pause = { open = 2, shut = 1 }",
+            bulk,
+            "",
+            "`open` must",
+        ),
+        (
+            "",
+            "swing = { rate = 8, lasts = 0 }",
+            bulk,
+            "",
+            "`lasts` must",
+        ),
+    ] {
+        let message = error(&format!(
+            "version = 1\nduration = 9\n{top}\nqdisc = [{{ words = 'pie' }}]\n\
+             [[link]]\nrate = '1mbit'\n{link}\n[[traffic]]\nrtt = 0\n{kind}\n{key}"
+        ));
+        assert!(message.contains(hint), "{message}");
+    }
+}
+
+#[test]
+fn later_keys_are_stored_with_a_run_and_earlier_runs_have_none() {
+    let runs = Scenario::load("../scenarios/examples/gateway.toml")
+        .unwrap()
+        .runs;
+    let stored = ["network.nat", "link.up.reverse", "traffic.game.dscp"];
+    assert_eq!(stored.map(|key| &runs[0].vars[key]), ["true", "true", "46"]);
+    assert!(Scenario::parse("s", PLAIN).unwrap().runs[0].vars.is_empty());
+}
+
+#[test]
+fn a_qdisc_can_be_kept_to_some_variants() {
+    let text = "[[qdisc]]\nwords = 'pie'\nonly = ['b']\n[[variant]]\nname = 'ab'\n[[variant]]\nname = 'ba'";
+    let runs = Scenario::parse("s", &format!("{PLAIN}{text}"))
+        .unwrap()
+        .runs;
+    let pie = runs.iter().filter(|run| run.qdisc.name == "pie");
+    assert_eq!(Vec::from_iter(pie.map(|run| &run.variant)), ["ba"]);
 }
 
 #[test]

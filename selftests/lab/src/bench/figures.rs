@@ -3,7 +3,9 @@
 //! What the scorecard takes from one run. Each figure is of the first window and the first link,
 //! and finds its traffic by the group's name.
 
+use crate::statistics::share;
 use crate::{Distribution, RunResult};
+use aqm_core::shared;
 
 /// Stands for the delay of a flow that never got through, so that it cannot score well.
 const NEVER_MS: f64 = 1e9;
@@ -73,4 +75,85 @@ pub fn flood_in_shares(result: &RunResult) -> Option<f64> {
     let flows: u32 = result.run.setup.traffic.iter().map(|g| g.flows).sum();
     let window = result.steady();
     Some(window.group("flood")?.goodput_bps * f64::from(flows) / window.goodput_bps())
+}
+
+pub fn goodput(result: &RunResult) -> Option<f64> {
+    Some(result.steady().goodput_bps())
+}
+
+/// At least a packet in the window, so that there is a ratio.
+pub fn bulk_goodput(result: &RunResult) -> Option<f64> {
+    let window = result.steady();
+    let packet = f64::from(result.run.setup.packet_size) * 8.0 / (window.to_s - window.from_s);
+    Some(window.group("bulk")?.goodput_bps.max(packet))
+}
+
+pub fn stalled_flows(result: &RunResult) -> Option<f64> {
+    let rates = &result.steady().group("bulk")?.flow_goodput_bps;
+    Some(rates.iter().filter(|&&rate| rate == 0.0).count() as f64)
+}
+
+/// The mean, in which a transfer that never ended took the whole window.
+fn completion(result: &RunResult, group: &str) -> Option<f64> {
+    let window = result.steady();
+    let group = window.group(group)?;
+    let (finished, unfinished) = (group.completion_ms.count as f64, group.unfinished as f64);
+    let total =
+        group.completion_ms.mean * finished + (window.to_s - window.from_s) * 1e3 * unfinished;
+    (total > 0.0).then(|| total / (finished + unfinished))
+}
+
+pub fn page_time(result: &RunResult) -> Option<f64> {
+    completion(result, "page")
+}
+
+pub fn fetch_after_over_before(result: &RunResult) -> Option<f64> {
+    Some(completion(result, "after")? / completion(result, "before")?)
+}
+
+pub fn burst_loss(result: &RunResult) -> Option<f64> {
+    Some(result.steady().group("burst")?.loss)
+}
+
+pub fn video_loss(result: &RunResult) -> Option<f64> {
+    Some(result.steady().group("video")?.loss)
+}
+
+pub fn whole_frames(result: &RunResult) -> Option<f64> {
+    let video = result.steady().group("video")?;
+    let whole = video.completion_ms.count as u64;
+    Some(share(whole, whole + video.unfinished as u64))
+}
+
+pub fn mean_frame_delay(result: &RunResult) -> Option<f64> {
+    let delays = &result.steady().group("video")?.completion_ms;
+    Some(or_never(delays, delays.mean))
+}
+
+pub fn p99_frame_delay(result: &RunResult) -> Option<f64> {
+    let delays = &result.steady().group("video")?.completion_ms;
+    Some(or_never(delays, delays.p99))
+}
+
+fn median_delay(result: &RunResult, group: &str) -> Option<f64> {
+    let delays = &result.steady().group(group)?.delay_ms;
+    Some(or_never(delays, delays.p50))
+}
+
+pub fn call_median(result: &RunResult) -> Option<f64> {
+    median_delay(result, "call")
+}
+
+pub fn call_loss(result: &RunResult) -> Option<f64> {
+    Some(result.steady().group("call")?.loss)
+}
+
+pub fn call_less_new_call_in_packets(result: &RunResult) -> Option<f64> {
+    Some((call_median(result)? - median_delay(result, "new call")?) / packet_ms(result))
+}
+
+/// The target in effect, which only our kinds report.
+pub fn target_ms(result: &RunResult) -> Option<f64> {
+    let microseconds = result.steady().link().stats.get(shared::TARGET_DELAY.key)?;
+    Some(microseconds.p50 / 1e3)
 }

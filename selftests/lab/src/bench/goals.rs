@@ -13,6 +13,10 @@ pub const UTILISATION_CAKE: Measure = measure("utilisation less cake's", Less("c
 const LOSS_PIE: Measure = measure("loss over pie's", Over("pie"), loss);
 const LOSS_CAKE: Measure = measure("loss over cake's", Over("cake"), loss);
 const JAIN: Measure = measure("Jain's index", Least, jain);
+const BURST_LOSS: Measure = measure("worst loss of a burst", Greatest, burst_loss);
+
+/// The ratio of two times that should be equal, with 5 % for the measurement.
+const SAME: f64 = 1.05;
 
 /// Some qdiscs' names, and their goal.
 type Aim = (&'static [&'static str], Goal);
@@ -134,6 +138,106 @@ fn sharing() -> Vec<Row> {
     rows
 }
 
+fn pages_and_bursts() -> Vec<Row> {
+    let mean = measure("page load time over cake's", Over("cake"), page_time);
+    let worst = measure(
+        "worst page load time over cake's",
+        WorstOver("cake"),
+        page_time,
+    );
+    let lossless =
+        [FLOWS_AND_REDTAIL, OTHER_FLOWS, SINGLE, OTHER_SINGLE].map(|names| (names, AtMost(0.0)));
+    vec![
+        row("page", mean, &[(FLOWS, AtMost(0.95))]),
+        row("page", worst, &[(FLOWS, AtMost(1.15))]),
+        row("page", measure("page load time, ms", Mean, page_time), &[]),
+        row("page hard", worst, &[(FLOWS, AtMost(1.0))]),
+        row("burst", BURST_LOSS, &lossless),
+    ]
+}
+
+fn calls() -> Vec<Row> {
+    let loss = measure("worst loss of video", Greatest, video_loss);
+    let mean = measure(
+        "mean frame delay over cake's",
+        Over("cake"),
+        mean_frame_delay,
+    );
+    let p99 = measure("p99 frame delay over cake's", Over("cake"), p99_frame_delay);
+    let median = measure("worst median delay of the call, ms", Greatest, call_median);
+    let total = measure(
+        "goodput over cake-flowblind's",
+        Over("cake-flowblind"),
+        goodput,
+    );
+    vec![
+        row("video", loss, &[(FLOWS, AtMost(0.001))]),
+        row("video", mean, &[(FLOWS, AtMost(1.0))]),
+        row("video", p99, &[(FLOWS, AtMost(1.0))]),
+        row("video", measure("whole frames", Mean, whole_frames), &[]),
+        row("voice", median, &[(FLOWS, AtMost(100.0))]),
+        row("voice", measure("loss of the call", Mean, call_loss), &[]),
+        row("one queue", total, &[(SINGLE, AtLeast(0.95))]),
+    ]
+}
+
+fn overload() -> Vec<Row> {
+    let delay = measure("mean delay over cake's", Over("cake"), mean_sojourn);
+    let stalled = measure(
+        "flows that move nothing, less cake's",
+        Less("cake"),
+        stalled_flows,
+    );
+    let debt = measure(
+        "a fetch's time after a burst over before",
+        Mean,
+        fetch_after_over_before,
+    );
+    let call = measure(
+        "an old call's median less a new one's, in packet times",
+        Mean,
+        call_less_new_call_in_packets,
+    );
+    let tcp = measure(
+        "TCP's goodput over that with split-gso",
+        Over("raqm-split"),
+        bulk_goodput,
+    );
+    vec![
+        row("uploads", delay, &[(FLOWS, AtMost(1.0))]),
+        row("crowd", stalled, &[(FLOWS, AtMost(0.0))]),
+        row(
+            "debt",
+            debt,
+            &[(FLOWS, AtMost(SAME)), (SINGLE, AtMost(SAME))],
+        ),
+        row("return", call, &[(&["redtail"], AtMost(1.0))]),
+        // Beside such a flood TCP lives on timeouts, and its goodput varies twofold between runs.
+        row("gso flood", tcp, &[(&["raqm-unsplit"], AtLeast(0.5))]),
+    ]
+}
+
+fn links() -> Vec<Row> {
+    let leaves = |set, measure, goal| row(set, measure, &[(FLOWS, goal), (SINGLE, goal)]);
+    let goodput = measure("goodput over fq_codel's", Over("fq_codel"), goodput);
+    let incast = measure(
+        "completion time over fq_codel's",
+        Over("fq_codel"),
+        page_time,
+    );
+    vec![
+        leaves("swing", goodput, AtLeast(0.95)),
+        leaves("pause", goodput, AtLeast(0.90)),
+        leaves("speedup", BURST_LOSS, AtMost(0.0)),
+        leaves("incast", incast, AtMost(SAME)),
+        leaves(
+            "jumbo",
+            measure("target in effect, ms", Mean, target_ms),
+            AtMost(5.0),
+        ),
+    ]
+}
+
 /// Every row, with those of one set together.
 pub fn rows() -> Vec<Row> {
     let mut rows = steady("cubic", Some((0.70, 0.70)));
@@ -150,6 +254,10 @@ pub fn rows() -> Vec<Row> {
         row("slowdown", P99_PIE, &[(SINGLE, AtMost(0.5))]),
         row("slowdown", P99_CAKE, &[]),
     ]);
-    rows.extend(sharing());
+    rows.extend(
+        [sharing(), pages_and_bursts(), calls(), overload(), links()]
+            .into_iter()
+            .flatten(),
+    );
     rows
 }

@@ -14,10 +14,13 @@ type Figure = fn(&RunResult) -> Option<f64>;
 pub(super) enum Reduction {
     /// The geometric mean of its ratios to this peer's.
     Over(&'static str),
+    /// The greatest of those ratios.
+    WorstOver(&'static str),
     /// The mean of its differences from this peer's.
     Less(&'static str),
     Mean,
     Least,
+    Greatest,
     /// The share of cells in which it is at most this.
     Within(f64),
 }
@@ -47,8 +50,10 @@ pub(super) struct Cells<'a> {
 impl Measure {
     pub fn peer(&self) -> Option<&'static str> {
         match self.reduction {
-            Reduction::Over(peer) | Reduction::Less(peer) => Some(peer),
-            Reduction::Mean | Reduction::Least | Reduction::Within(_) => None,
+            Reduction::Over(peer) | Reduction::WorstOver(peer) | Reduction::Less(peer) => {
+                Some(peer)
+            }
+            Reduction::Mean | Reduction::Least | Reduction::Greatest | Reduction::Within(_) => None,
         }
     }
 
@@ -72,9 +77,9 @@ impl Measure {
             .unzip();
         let (ours, peer) = mean(ours).zip(mean(peers))?;
         Some(match self.reduction {
-            Reduction::Over(_) => ours / peer,
+            Reduction::Over(_) | Reduction::WorstOver(_) => ours / peer,
             Reduction::Less(_) => ours - peer,
-            Reduction::Mean | Reduction::Least | Reduction::Within(_) => ours,
+            Reduction::Mean | Reduction::Least | Reduction::Greatest | Reduction::Within(_) => ours,
         })
     }
 
@@ -90,6 +95,7 @@ impl Measure {
         let reduce = |terms: Vec<f64>| match self.reduction {
             Reduction::Over(_) => geometric_mean(terms),
             Reduction::Less(_) | Reduction::Mean => mean(terms),
+            Reduction::WorstOver(_) | Reduction::Greatest => terms.into_iter().reduce(f64::max),
             Reduction::Least => terms.into_iter().reduce(f64::min),
             Reduction::Within(most) => mean(terms.into_iter().map(|term| f64::from(term <= most))),
         };

@@ -57,7 +57,7 @@ fn appendix(text: &str) -> Result<(String, String), &'static str> {
 
 impl Lab {
     /// The runs of a scenario that the filters leave.
-    fn choose(&self, scenario: &Scenario) -> Vec<Run> {
+    fn choose(&self, scenario: &Scenario) -> Result<Vec<Run>> {
         let mut runs = scenario.runs.clone();
         runs.retain(|run| {
             let path = format!("{}/{}", scenario.name, run.variant);
@@ -65,25 +65,23 @@ impl Lab {
                 && (self.qdisc.is_empty() || self.qdisc.contains(&run.qdisc.name))
         });
         for run in &mut runs {
-            for (_, words) in self
-                .append
-                .iter()
-                .filter(|(name, _)| *name == run.qdisc.name)
-            {
-                run.qdisc.words += &format!(" {words}");
+            for (name, words) in &self.append {
+                if *name == run.qdisc.name {
+                    run.append(words)?;
+                }
             }
         }
         if self.seeds.is_empty() {
-            return runs;
+            return Ok(runs);
         }
         runs.dedup_by(|a, b| a.variant == b.variant && a.qdisc == b.qdisc);
-        (runs.iter().flat_map(|run| {
+        let seeded = runs.iter().flat_map(|run| {
             self.seeds.iter().map(|&seed| Run {
                 seed,
                 ..run.clone()
             })
-        }))
-        .collect()
+        });
+        Ok(seeded.collect())
     }
 
     fn check_names(&self, scenarios: &[Scenario]) -> Result<()> {
@@ -109,7 +107,8 @@ impl Lab {
     /// Gives the results of each scenario, in order; those that the filters empty have no runs.
     pub fn run(&self, scenarios: &[Scenario]) -> Result<Vec<Results>> {
         self.check_names(scenarios)?;
-        let chosen = Vec::from_iter(scenarios.iter().map(|scenario| self.choose(scenario)));
+        let chosen = scenarios.iter().map(|scenario| self.choose(scenario));
+        let chosen = chosen.collect::<Result<Vec<_>>>()?;
         ensure!(
             chosen.iter().any(|runs| !runs.is_empty()),
             "--only and --qdisc leave no run"

@@ -63,14 +63,14 @@ impl Store {
 
     /// The names of the variant and the qdisc are left out, so like runs are done once.
     pub fn key(&self, run: &Run) -> Result<String> {
-        let qdiscs = Vec::from_iter(run.setup.links.iter().map(|link| run.qdisc_on(link)));
+        let qdiscs = run.qdiscs()?;
         let sources = qdiscs
             .iter()
             .any(|qdisc| is_ours(qdisc.kind()))
             .then_some(self.sources);
         let words = Vec::from_iter(qdiscs.iter().map(|qdisc| (&qdisc.words, qdisc.shapes())));
-        let inputs =
-            serde_json::to_vec(&(METHOD, &self.kernel, sources, words, run.seed, &run.setup))?;
+        let scenario = (run.seed, &run.setup, run.options()?);
+        let inputs = serde_json::to_vec(&(METHOD, &self.kernel, sources, words, scenario))?;
         Ok(format!("{:032x}", digest(&inputs)))
     }
 

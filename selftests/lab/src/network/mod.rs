@@ -11,16 +11,21 @@
 //! The queue is on a router, since TCP small queues would hide one on the sender. All of the
 //! propagation delay is on the way back, where there are half as many packets, and that way skips
 //! the routers. TCP cannot tell, and emulation costs less.
+//!
+//! With a reverse link, the way back leads from the netems to the last router, and from there over
+//! that link to the sender. The receiver is then a LAN, and that router its gateway.
 
 mod iperf3;
+mod shaping;
+mod wiring;
 
 pub use aqm_bench::Namespace;
 pub use iperf3::{Iperf3, Iperf3Report};
 
-use crate::scenario::{Qdisc, Rate, Tcp, Time, LINK_RATE};
+use crate::scenario::{Ecn, LinkOptions, NetworkOptions, Qdisc, Rate, Tcp, Time, TrafficOptions};
 use anyhow::{ensure, Result};
-use aqm_bench::{TcSocket, HANDLE};
-use std::{collections::BTreeSet, net::Ipv4Addr};
+use aqm_bench::TcSocket;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub(crate) const ETHERNET_HEADER: u32 = 14;
 
@@ -35,23 +40,37 @@ pub struct Path {
     pub rtt: Time,
     first: usize,
     last: usize,
+    /// What its TCP sends, if not the network's choice.
+    ecn: Option<Ecn>,
 }
 
 impl Path {
     fn rtt_us(&self) -> u64 {
         (self.rtt.0 * 1e6).round() as u64
     }
+
+    /// The receiver's device that delays by this path's RTT.
+    fn return_device(&self) -> String {
+        format!("back{}", self.rtt_us())
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+struct LinkLayout {
+    shaped: Option<(Rate, Qdisc)>,
+    options: LinkOptions,
 }
 
 /// Describes a [`Network`].
 #[derive(Clone, Debug)]
 pub struct NetworkBuilder {
-    links: Vec<Option<(Rate, Qdisc)>>,
+    links: Vec<LinkLayout>,
     paths: Vec<Path>,
     packet_size: u32,
     ecn: bool,
     offloads: bool,
     tcp: Tcp,
+    options: NetworkOptions,
 }
 
 /// A network of namespaces. Dropping it removes the links' qdiscs at once, so a module can unload.
@@ -70,14 +89,20 @@ pub struct Network {
 
 impl NetworkBuilder {
     /// Adds a bottleneck after the others. Its qdisc gets the handle `10:`.
-    pub fn link(mut self, rate: Rate, qdisc: Qdisc) -> Self {
-        self.links.push(Some((rate, qdisc)));
+    pub fn link(self, rate: Rate, qdisc: Qdisc) -> Self {
+        self.link_with(rate, qdisc, LinkOptions::default())
+    }
+
+    /// The same with options. A reverse link comes last.
+    pub(crate) fn link_with(mut self, rate: Rate, qdisc: Qdisc, options: LinkOptions) -> Self {
+        let shaped = Some((rate, qdisc));
+        self.links.push(LinkLayout { shaped, options });
         self
     }
 
     /// Adds a link without a qdisc, for the caller to set up.
     pub fn bare_link(mut self) -> Self {
-        self.links.push(None);
+        self.links.push(LinkLayout::default());
         self
     }
 
@@ -88,14 +113,28 @@ impl NetworkBuilder {
     }
 
     /// Adds a path over the links `first` to `last`.
-    pub fn path_over(mut self, first: usize, last: usize, rtt: Time) -> Self {
+    pub fn path_over(self, first: usize, last: usize, rtt: Time) -> Self {
+        self.path_for(&TrafficOptions::default(), (first, last), rtt)
+    }
+
+    /// The same for a group's traffic.
+    pub(crate) fn path_for(
+        mut self,
+        group: &TrafficOptions,
+        (first, last): (usize, usize),
+        rtt: Time,
+    ) -> Self {
         let [high, low] = (self.paths.len() as u16).wrapping_add(1).to_be_bytes();
         self.paths.push(Path {
             sender: Ipv4Addr::new(10, 1, high, low),
-            receiver: Ipv4Addr::new(10, 2, high, low),
+            receiver: match group.host {
+                Some(host) => Ipv4Addr::new(10, 2, 255, host as u8),
+                None => Ipv4Addr::new(10, 2, high, low),
+            },
             rtt,
             first,
             last,
+            ecn: group.ecn,
         });
         self
     }
@@ -123,9 +162,22 @@ impl NetworkBuilder {
         Self { tcp, ..self }
     }
 
+    pub(crate) fn options(self, options: NetworkOptions) -> Self {
+        Self { options, ..self }
+    }
+
+    fn has_reverse_link(&self) -> bool {
+        self.links.iter().any(|link| link.options.reverse)
+    }
+
+    /// The number of links toward the receiver, and so of routers.
+    pub(crate) fn forward_links(&self) -> usize {
+        self.links.len() - usize::from(self.has_reverse_link())
+    }
+
     /// Makes the network.
     pub fn build(self) -> Result<Network> {
-        let links = self.links.len();
+        let links = self.forward_links();
         ensure!(links > 0, "a network needs a link");
         let exists = |path: &Path| path.first <= path.last && path.last < links;
         ensure!(
@@ -148,47 +200,11 @@ impl NetworkBuilder {
     }
 }
 
-/// The `ip` lines for each namespace: the sender, the routers, then the receiver.
-struct Wiring<'a> {
-    nodes: Vec<&'a Namespace>,
-    mtu: u32,
-    cables: Vec<String>,
-    lines: Vec<Vec<String>>,
-}
-
-impl Wiring<'_> {
-    /// Makes sure of a veth pair, one end called `name`, and routes `address` over it.
-    fn route(&mut self, from: usize, name: &str, to: usize, address: Ipv4Addr, options: &str) {
-        self.cable(from, name, to, "");
-        self.lines[from].push(format!("route add {address} dev {name} {options}"));
-    }
-
-    fn cable(&mut self, from: usize, name: &str, to: usize, options: &str) {
-        let up = format!("link set {name} arp off up");
-        if self.lines[from].contains(&up) {
-            return;
-        }
-        // With one hardware address everywhere, nobody needs ARP.
-        let alike = format!(
-            "address 02:00:00:00:00:01 mtu {} numtxqueues 1 numrxqueues 1",
-            self.mtu
-        );
-        let (peer, here, there) = (
-            format!("in{}", self.cables.len()),
-            self.nodes[from].path(),
-            self.nodes[to].path(),
-        );
-        self.cables.push(format!(
-            "link add name {name} netns {here} {alike} {options} type veth peer name {peer} netns {there} {alike}"
-        ));
-        self.lines[from].push(up);
-        self.lines[to].push(format!("link set {peer} arp off up"));
-    }
-}
-
 impl Network {
     /// The device of each router on which its link's qdisc sits.
     pub const DEVICE: &'static str = "bottleneck";
+    /// The same for the reverse link, on the last router.
+    const REVERSE_DEVICE: &'static str = "uplink";
 
     /// Starts a description, to which links and then paths are added.
     pub fn builder() -> NetworkBuilder {
@@ -199,6 +215,7 @@ impl Network {
             ecn: false,
             offloads: false,
             tcp: Tcp::Linux,
+            options: NetworkOptions::default(),
         }
     }
 
@@ -207,7 +224,47 @@ impl Network {
         &self.routers[0]
     }
 
+    /// The router and the device that have a link's qdisc.
+    pub(crate) fn attach_point(&self, link: usize) -> (&Namespace, &'static str) {
+        match self.routers.get(link) {
+            Some(router) => (router, Self::DEVICE),
+            None => (&self.routers[self.routers.len() - 1], Self::REVERSE_DEVICE),
+        }
+    }
+
+    pub(crate) fn options(&self) -> NetworkOptions {
+        self.layout.options
+    }
+
+    /// A path's addresses on the sender and the receiver. With IPv6 they lie under `fd00::/96`.
+    pub(crate) fn addresses(&self, path: &Path) -> (IpAddr, IpAddr) {
+        let address = |v4: Ipv4Addr| match self.layout.options.ipv6 {
+            true => Ipv6Addr::from_bits((0xfd00 << 112) | u128::from(v4.to_bits())).into(),
+            false => v4.into(),
+        };
+        (address(path.sender), address(path.receiver))
+    }
+
+    fn enable_ipv6(&self) -> Result<()> {
+        for node in self.routers.iter().chain([&self.sender, &self.receiver]) {
+            node.sysctl(&[
+                // Without link-local addresses there is no neighbour discovery to count.
+                ("net.ipv6.conf.default.addr_gen_mode", "1"),
+                ("net.ipv6.conf.default.disable_ipv6", "0"),
+            ])?;
+        }
+        (self.routers.iter())
+            .try_for_each(|router| router.sysctl(&[("net.ipv6.conf.all.forwarding", "1")]))
+    }
+
     fn tune(&self) -> Result<()> {
+        if self.layout.options.ipv6 {
+            self.enable_ipv6()?;
+        }
+        // Both hosts agree to ECN when asked. The receiver's routes say when it asks.
+        let asks = if self.layout.ecn { "1" } else { "2" };
+        self.sender.sysctl(&[("net.ipv4.tcp_ecn", asks)])?;
+        self.receiver.sysctl(&[("net.ipv4.tcp_ecn", "2")])?;
         let asymmetric = [
             ("net.ipv4.conf.all.rp_filter", "0"),
             ("net.ipv4.conf.default.rp_filter", "0"),
@@ -222,7 +279,6 @@ impl Network {
         for host in [&self.sender, &self.receiver] {
             host.sysctl(&asymmetric)?;
             host.sysctl(&[
-                ("net.ipv4.tcp_ecn", if self.layout.ecn { "1" } else { "0" }),
                 ("net.ipv4.tcp_ecn_fallback", "0"),
                 ("net.ipv4.tcp_no_metrics_save", "1"),
                 ("net.ipv4.ping_group_range", "0 0"),
@@ -240,108 +296,14 @@ impl Network {
         }
         Ok(())
     }
-
-    fn wire(&self) -> Result<()> {
-        let nodes = Vec::from_iter(
-            [&self.sender]
-                .into_iter()
-                .chain(&self.routers)
-                .chain([&self.receiver]),
-        );
-        let (sender, receiver) = (0, nodes.len() - 1);
-        let mut wiring = Wiring {
-            lines: vec![vec!["link set lo up".into()]; nodes.len()],
-            nodes,
-            mtu: self.layout.packet_size.saturating_sub(ETHERNET_HEADER),
-            cables: Vec::new(),
-        };
-        for router in 1..receiver {
-            wiring.cable(router, Self::DEVICE, router + 1, "");
-        }
-        let segments = if self.layout.offloads {
-            ""
-        } else {
-            "gso_max_segs 1"
-        };
-        let metrics = match self.layout.tcp {
-            Tcp::Linux => "",
-            Tcp::Papers => "rto_min 1s initcwnd 2",
-        };
-        for path in &self.paths {
-            let (near, far) = (path.sender, path.receiver);
-            let (entry, after, out) = (path.first + 1, path.last + 2, format!("out{}", path.first));
-            wiring.lines[sender].push(format!("address add {near} dev lo"));
-            wiring.lines[receiver].push(format!("address add {far} dev lo"));
-            wiring.cable(sender, &out, entry, segments);
-            wiring.route(sender, &out, entry, far, &format!("src {near} {metrics}"));
-            for router in entry..after {
-                wiring.route(router, Self::DEVICE, router + 1, far, "");
-            }
-            if after != receiver {
-                wiring.route(after, "exit", receiver, far, "");
-            }
-            let back = format!("back{}", path.rtt_us());
-            wiring.route(
-                receiver,
-                &back,
-                sender,
-                near,
-                &format!("src {far} {metrics}"),
-            );
-        }
-        wiring.cables.append(&mut wiring.lines[sender]);
-        wiring.lines[sender] = wiring.cables;
-        (wiring.nodes.iter().zip(&wiring.lines))
-            .try_for_each(|(node, lines)| node.batch("ip", lines))
-    }
-
-    fn add_qdiscs(&self) -> Result<()> {
-        let delays = BTreeSet::from_iter(self.paths.iter().map(Path::rtt_us).filter(|&us| us > 0));
-        let netem = |us| format!("qdisc add dev back{us} root netem delay {us}us limit 1000000");
-        self.receiver
-            .batch("tc", &Vec::from_iter(delays.iter().map(netem)))?;
-        for (index, router) in self.routers.iter().enumerate() {
-            if let Some((rate, _)) = self.layout.links[index] {
-                router.batch("tc", &self.shaping(index, rate, true))?;
-            }
-        }
-        Ok(())
-    }
-
-    /// The `tc` lines that set up a link at `rate`, or change it to that.
-    pub(crate) fn shaping(&self, link: usize, rate: Rate, first_time: bool) -> Vec<String> {
-        let Some(Some((_, qdisc))) = self.layout.links.get(link) else {
-            return Vec::new();
-        };
-        let (device, burst) = (Self::DEVICE, self.layout.packet_size);
-        let verb = if first_time { "add" } else { "change" };
-        let mut lines = Vec::new();
-        if !qdisc.shapes() {
-            if first_time {
-                lines.push(format!(
-                    "qdisc add dev {device} root handle 1: htb default 1"
-                ));
-            }
-            lines.push(format!(
-                "class {verb} dev {device} parent 1: classid 1:1 htb rate {rate} burst {burst} cburst {burst} quantum {burst}"
-            ));
-        }
-        if first_time || qdisc.words.contains(LINK_RATE) {
-            let parent = if qdisc.shapes() { "root" } else { "parent 1:1" };
-            let words = qdisc.words.replace(LINK_RATE, &rate.to_string());
-            lines.push(format!(
-                "qdisc {verb} dev {device} {parent} handle {HANDLE} {words}"
-            ));
-        }
-        lines
-    }
 }
 
 impl Drop for Network {
     fn drop(&mut self) {
-        for router in &self.routers {
+        for link in 0..self.layout.links.len() {
+            let (router, device) = self.attach_point(link);
             // There may be no qdisc, or not even the device.
-            let _ = TcSocket::open(router, Self::DEVICE).map(|mut socket| socket.delete_root());
+            let _ = TcSocket::open(router, device).map(|mut socket| socket.delete_root());
         }
     }
 }

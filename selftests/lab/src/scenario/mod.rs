@@ -2,16 +2,21 @@
 
 //! Scenario files, and the runs that they expand to.
 
+mod capacity;
+mod options;
+mod resolve;
 mod rules;
 mod setup;
 mod units;
 mod variables;
 
+pub(crate) use options::{Ecn, LinkOptions, NetworkOptions, Options, Pause, TrafficOptions};
 pub(crate) use setup::LINK_RATE;
 pub use setup::{Change, Kind, Link, Qdisc, Setup, Shaper, Tcp, Traffic, Window};
 pub use units::{Rate, Spread, Time};
 
 use anyhow::{anyhow, Context, Result};
+use resolve::{resolve, Resolved};
 use serde::{de::DeserializeOwned, Deserialize, Serialize};
 use std::{collections::BTreeMap, fs, ops::Range, path::Path};
 use toml::de::{DeTable, DeValue, ValueDeserializer};
@@ -37,7 +42,8 @@ pub struct Scenario {
 pub struct Run {
     /// The variant's name, such as `flows=4`; empty if the scenario has only one.
     pub variant: String,
-    /// The variant's variables, as text.
+    /// The variant's variables, as text. Keys that [`Setup`] has no field for are here too, as
+    /// JSON under their dotted paths: `traffic.call.dscp`.
     pub vars: BTreeMap<String, String>,
     /// The qdisc on every link that has none of its own.
     pub qdisc: Qdisc,
@@ -88,44 +94,7 @@ fn locate(table: &DeTable, key: &str) -> Range<usize> {
     value.map(Spanned::span).unwrap_or_default()
 }
 
-/// The tables in the list `key`. Anything else there is left for its reader to refuse.
-fn tables<'a, 'b>(file: &'b mut DeTable<'a>, key: &str) -> Vec<&'b mut DeTable<'a>> {
-    let Some(DeValue::Array(items)) = file.get_mut(key).map(Spanned::get_mut) else {
-        return Vec::new();
-    };
-    let tables = items.iter_mut().filter_map(|item| match item.get_mut() {
-        DeValue::Table(table) => Some(table),
-        _ => None,
-    });
-    tables.collect()
-}
-
-fn resolve(file: &DeTable, variant: &str) -> Result<(Setup, Vec<Qdisc>), Located> {
-    let mut rest = file.clone();
-    let mut wanted = Vec::new();
-    for qdisc in tables(&mut rest, "qdisc") {
-        let only: Option<Vec<String>> = take(qdisc, "only")?;
-        wanted.push(only.is_none_or(|only| only.iter().any(|text| variant.starts_with(text))));
-    }
-    let mut qdiscs: Vec<Qdisc> = take(&mut rest, "qdisc")?.unwrap_or_default();
-    for qdisc in &mut qdiscs {
-        qdisc.words = qdisc.words.trim().into();
-        if qdisc.name.is_empty() {
-            qdisc.name.clone_from(&qdisc.words);
-        }
-    }
-    let mut setup = Setup::deserialize(ValueDeserializer::from(Spanned::new(
-        0..0,
-        DeValue::Table(rest),
-    )))?;
-    setup.fill_defaults();
-    rules::check(&setup, &qdiscs)
-        .map_err(|fault| Located::new(locate(file, &fault.key), fault.message))?;
-    let chosen = qdiscs.into_iter().zip(wanted).filter(|&(_, wanted)| wanted);
-    Ok((setup, chosen.map(|(qdisc, _)| qdisc).collect()))
-}
-
-fn expand(name: &str, text: &str) -> Result<Scenario, Located> {
+fn expand(name: &str, text: &str, folder: &Path) -> Result<Scenario, Located> {
     let mut file = DeTable::parse(text)?.into_inner();
     let (version_at, seeds_at) = (locate(&file, "version"), locate(&file, "seeds"));
     if take(&mut file, "version")? != Some(VERSION) {
@@ -148,11 +117,17 @@ fn expand(name: &str, text: &str) -> Result<Scenario, Located> {
         let mut file = file.clone();
         file.iter_mut()
             .try_for_each(|(_, value)| variant.substitute(value))?;
-        let (setup, qdiscs) = resolve(&file, &variant.name())?;
-        for qdisc in qdiscs {
+        let Resolved {
+            setup,
+            options,
+            qdiscs,
+        } = resolve(&file, &variant.name(), folder)?;
+        for (qdisc, qdisc_options) in qdiscs {
+            let mut vars = variant.texts();
+            options.store(&setup, &qdisc_options, &mut vars);
             scenario.runs.extend(seeds.iter().map(|&seed| Run {
                 variant: variant.name(),
-                vars: variant.texts(),
+                vars: vars.clone(),
                 qdisc: qdisc.clone(),
                 seed,
                 setup: setup.clone(),
@@ -174,7 +149,8 @@ impl Scenario {
     /// Reads a scenario's text. `origin` is its name or path.
     pub fn parse(origin: &str, text: &str) -> Result<Self> {
         let name = Path::new(origin).file_stem().unwrap_or_default();
-        expand(&name.to_string_lossy(), text).map_err(|Located { offset, message }| {
+        let folder = Path::new(origin).parent().unwrap_or(Path::new(""));
+        expand(&name.to_string_lossy(), text, folder).map_err(|Located { offset, message }| {
             let line = text
                 .bytes()
                 .take(offset)
@@ -187,11 +163,6 @@ impl Scenario {
 }
 
 impl Run {
-    /// The qdisc that a link has in this run.
-    pub(crate) fn qdisc_on(&self, link: &Link) -> Qdisc {
-        (link.qdisc.as_deref()).map_or_else(|| self.qdisc.clone(), Qdisc::new)
-    }
-
     /// Names the run in messages.
     pub fn label(&self) -> String {
         let label = format!("{} [{}] seed {}", self.variant, self.qdisc.name, self.seed);

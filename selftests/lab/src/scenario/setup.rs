@@ -125,9 +125,9 @@ pub enum Kind {
     Iperf3,
     /// TCP flows that arrive as a Poisson process.
     Short,
-    /// Sessions that think, fetch an object of Pareto size, and repeat.
+    /// Sessions that think, fetch an object or a page of them, and repeat.
     Web,
-    /// UDP at a constant rate, always or on and off.
+    /// UDP at a constant rate, always or on and off, singly or in bursts such as video frames.
     Udp,
     /// ICMP echoes.
     Ping,
@@ -209,8 +209,10 @@ impl Qdisc {
 impl Link {
     /// The capacity at a time, in bit/s.
     pub(crate) fn rate_at(&self, time: f64) -> f64 {
-        let change = self.changes.iter().rfind(|change| change.at.0 <= time);
-        change.map_or(self.rate.0, |change| change.rate.0)
+        let past = self.changes.partition_point(|change| change.at.0 <= time);
+        self.changes[..past]
+            .last()
+            .map_or(self.rate.0, |change| change.rate.0)
     }
 
     /// The bits that the link can carry between two times.

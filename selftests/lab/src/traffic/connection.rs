@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Both ends of one TCP download. No payload is copied: `sendfile` lends pages of zeros, and
+//! Both ends of one TCP transfer. No payload is copied: `sendfile` lends pages of zeros, and
 //! `MSG_TRUNC` discards them.
 
 use anyhow::Result;
@@ -72,41 +72,45 @@ pub(super) struct Counts {
 
 #[derive(Default)]
 pub(super) struct Connection {
-    /// The end on the receiver, which connects.
-    pub client: Option<Socket>,
-    /// The end on the sender, once accepted.
-    pub server: Option<Socket>,
+    /// The ends that receive and send the data. The server's is absent until it is accepted.
+    reader: Option<Socket>,
+    writer: Option<Socket>,
     /// The bytes to send, unless it sends until it is closed.
-    pub size: Option<u64>,
+    size: Option<u64>,
     written: u64,
     read: u64,
     counts: Counts,
 }
 
 impl Connection {
-    pub fn new(client: Socket, size: Option<u64>) -> Result<Self> {
-        setsockopt(
-            &client,
-            options::LowWater,
-            &(size.unwrap_or(GATHER).min(GATHER) as usize),
-        )?;
-        Ok(Connection {
-            client: Some(client),
+    pub fn new(size: Option<u64>) -> Self {
+        Connection {
             size,
             ..Self::default()
-        })
+        }
+    }
+
+    pub fn set_reader(&mut self, reader: Socket) -> Result<()> {
+        let low_water = self.size.unwrap_or(GATHER).min(GATHER) as usize;
+        setsockopt(&reader, options::LowWater, &low_water)?;
+        self.reader = Some(reader);
+        Ok(())
+    }
+
+    pub fn set_writer(&mut self, writer: Socket) {
+        self.writer = Some(writer);
     }
 
     /// Fills the sender's buffer.
     pub fn write(&mut self, payload: &Payload) -> Result<()> {
-        let Some(server) = &self.server else {
+        let Some(writer) = &self.writer else {
             return Ok(());
         };
         let size = self.size.unwrap_or(u64::MAX);
         while self.written < size {
             let offset = self.written % ZEROS;
             let count = (size - self.written).min(ZEROS - offset) as usize;
-            match sendfile(server, &payload.zeros, Some(&mut (offset as i64)), count) {
+            match sendfile(writer, &payload.zeros, Some(&mut (offset as i64)), count) {
                 Ok(written) => self.written += written as u64,
                 // A flow that loss has killed shows in the results.
                 Err(Errno::EAGAIN | Errno::ETIMEDOUT | Errno::ECONNRESET | Errno::EPIPE) => break,
@@ -118,10 +122,10 @@ impl Connection {
 
     /// Discards what has arrived, and tells whether more can come.
     pub fn read(&mut self, payload: &mut Payload) -> Result<bool> {
-        let Some(client) = &self.client else {
+        let Some(reader) = &self.reader else {
             return Ok(false);
         };
-        match client.recv_with_flags(&mut payload.sink, libc::MSG_TRUNC) {
+        match reader.recv_with_flags(&mut payload.sink, libc::MSG_TRUNC) {
             Ok(count @ 1..) => self.read += count as u64,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             _ => return Ok(false),
@@ -130,7 +134,7 @@ impl Connection {
             .size
             .map_or(GATHER, |size| size.saturating_sub(self.read));
         if (1..GATHER).contains(&left) {
-            setsockopt(client, options::LowWater, &(left as usize))?;
+            setsockopt(reader, options::LowWater, &(left as usize))?;
         }
         Ok(left > 0)
     }
@@ -140,18 +144,18 @@ impl Connection {
     }
 
     pub fn counts(&mut self) -> Result<Counts> {
-        if let (Some(client), Some(server)) = (&self.client, &self.server) {
-            let (client, server) = (
-                getsockopt(client, options::Info)?,
-                getsockopt(server, options::Info)?,
+        if let (Some(reader), Some(writer)) = (&self.reader, &self.writer) {
+            let (reader, writer) = (
+                getsockopt(reader, options::Info)?,
+                getsockopt(writer, options::Info)?,
             );
             let count = |bytes: &[u8], offset| u64::from(u32::from_ne_bytes(field(bytes, offset)));
             self.counts = Counts {
-                bytes: u64::from_ne_bytes(field(&client, info::BYTES_RECEIVED)),
-                arrived: count(&client, info::DATA_SEGS_IN),
-                sent: count(&server, info::DATA_SEGS_OUT),
-                retransmitted: count(&server, info::TOTAL_RETRANS),
-                marked: count(&server, info::DELIVERED_CE),
+                bytes: u64::from_ne_bytes(field(&reader, info::BYTES_RECEIVED)),
+                arrived: count(&reader, info::DATA_SEGS_IN),
+                sent: count(&writer, info::DATA_SEGS_OUT),
+                retransmitted: count(&writer, info::TOTAL_RETRANS),
+                marked: count(&writer, info::DELIVERED_CE),
             };
         }
         Ok(self.counts)
@@ -159,7 +163,7 @@ impl Connection {
 
     /// The sender's smoothed RTT, in seconds.
     pub fn rtt(&self) -> Option<f64> {
-        let bytes = getsockopt(self.server.as_ref()?, options::Info).ok()?;
+        let bytes = getsockopt(self.writer.as_ref()?, options::Info).ok()?;
         let micros = u32::from_ne_bytes(field(&bytes, info::RTT));
         (micros > 0).then(|| f64::from(micros) / 1e6)
     }
@@ -168,7 +172,7 @@ impl Connection {
     pub fn close(&mut self) -> Result<()> {
         self.counts()?;
         let linger = (!self.is_complete()).then_some(Duration::ZERO);
-        let ends = [self.server.take(), self.client.take()];
+        let ends = [self.writer.take(), self.reader.take()];
         Ok(ends
             .iter()
             .flatten()

@@ -6,27 +6,38 @@ use super::{Group, Label, Plan, Reactor, Source, Token};
 use crate::network::ETHERNET_HEADER;
 use crate::statistics::share;
 use crate::{Distribution, GroupSummary, Kind};
-use anyhow::Result;
-use aqm_netlink::attribute::field;
+use anyhow::{Context, Result};
 use nix::sys::epoll::EpollFlags;
-use socket2::{Domain, Protocol, Socket, Type};
-use std::{io::Read, net::SocketAddr};
+use nix::sys::socket::setsockopt;
+use nix::sys::socket::sockopt::{RcvBufForce, UdpGsoSegment};
+use socket2::{Protocol, Type};
+use std::collections::btree_map::{BTreeMap, Entry};
+use std::net::{SocketAddr, UdpSocket};
+use std::{ops::Range, time::Duration};
 
 const SEND: u8 = 0;
 const RECEIVE: u8 = 1;
 
-const IP_HEADER: u32 = 20;
 /// UDP's, which the kernel adds, or ICMP's, which the buffer holds.
-const TRANSPORT_HEADER: u32 = 8;
+const TRANSPORT_HEADER: usize = 8;
 const ICMP_ECHO: u8 = 8;
-/// Where the number lies in the buffer: past an ICMP header.
-const NUMBER: usize = TRANSPORT_HEADER as usize;
+const ICMPV6_ECHO: u8 = 128;
+/// What `ping` sends, on the link.
+const PING_BYTES: u32 = 98;
+const PING_INTERVAL: f64 = 0.1;
+/// RTP's.
+const DEFAULT_PORT: u16 = 5004;
+/// Holds the longest burst, so that only the link loses datagrams.
+const INBOX_BYTES: usize = 64 << 20;
+/// Three times the longest RTT.
+const NAT_TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Flow {
     source: Source,
-    socket: Socket,
+    socket: UdpSocket,
     /// When its present period of sending ends.
     on_until: f64,
+    bursts_sent: u32,
 }
 
 struct Datagram {
@@ -38,82 +49,142 @@ struct Datagram {
 pub(super) struct Datagrams<'a> {
     plan: Plan<'a>,
     interval: f64,
-    payload_bytes: u32,
+    /// The bytes before the payload in what a socket sends and receives.
+    header: usize,
+    payload: usize,
+    /// What one call sends: a datagram, or a GSO packet's.
     buffer: Vec<u8>,
     flows: Vec<Flow>,
-    inboxes: Vec<Socket>,
+    inboxes: Vec<UdpSocket>,
     datagrams: Vec<Datagram>,
+    /// Each burst's datagrams, if the group has `burst`.
+    bursts: Vec<Range<usize>>,
+}
+
+/// Sends from behind the NAT to `outside`, and gives the address at which that can answer.
+fn open_nat(inbox: &UdpSocket, outside: &UdpSocket) -> Result<SocketAddr> {
+    inbox.send_to(&[], outside.local_addr()?)?;
+    outside.set_nonblocking(false)?;
+    outside.set_read_timeout(Some(NAT_TIMEOUT))?;
+    let (_, mapped) = (outside.recv_from(&mut [])).context("nothing came through the NAT")?;
+    outside.set_nonblocking(true)?;
+    Ok(mapped)
 }
 
 impl<'a> Datagrams<'a> {
     pub fn new(plan: Plan<'a>, sources: Vec<Source>, reactor: &mut Reactor) -> Result<Self> {
-        let (traffic, network) = (plan.traffic, plan.network);
+        let (traffic, options, ipv6) = (plan.traffic, plan.options, plan.network.options().ipv6);
         let ping = traffic.kind == Kind::Ping;
-        let size = traffic
-            .size
-            .unwrap_or(if ping { 98 } else { plan.setup.packet_size });
-        let paced = traffic.rate.map(|rate| f64::from(size) * 8.0 / rate.0);
-        let interval = paced.or(traffic.interval.map(|time| time.0)).unwrap_or(0.1);
-        let payload_bytes = size - ETHERNET_HEADER - IP_HEADER - TRANSPORT_HEADER;
-        let mut buffer =
-            vec![0; (payload_bytes + if ping { TRANSPORT_HEADER } else { 0 }) as usize];
-        buffer[0] = ICMP_ECHO;
-
-        let protocol = if ping {
-            Protocol::ICMPV4
+        let size = (traffic.size).unwrap_or(if ping {
+            PING_BYTES
         } else {
-            Protocol::UDP
-        };
-        let open = || {
-            Ok(Socket::new(
-                Domain::IPV4,
-                Type::DGRAM.nonblocking(),
-                Some(protocol),
-            )?)
-        };
-        let address = |path: usize| {
-            SocketAddr::from((plan.paths[path].receiver, traffic.port.unwrap_or(5004))).into()
-        };
-        let (mut flows, mut inboxes) = (Vec::new(), Vec::new());
-        for path in (0..plan.paths.len()).filter(|_| !ping) {
-            let inbox = network.receiver.enter(open)?;
-            inbox.bind(&address(path))?;
-            inboxes.push(inbox);
-        }
-        for (index, mut source) in sources.into_iter().enumerate() {
-            let socket = network.sender.enter(open)?;
-            socket.connect(&address(source.path))?;
-            if ping {
-                inboxes.push(socket.try_clone()?);
-            }
-            // Flows start out of phase, and on/off ones in either state by its share of the time.
-            let mut first = source.start + interval * source.random.f64();
-            let mut on_until = f64::INFINITY;
-            if let Some((on, off)) = traffic.on.zip(traffic.off) {
-                if source.random.f64() * (on.0 + off.0) < off.0 {
-                    first += source.exponential(off.0);
-                }
-                on_until = first + source.exponential(on.0);
-            }
-            reactor.at(first, plan.token(SEND, index));
-            flows.push(Flow {
-                source,
-                socket,
-                on_until,
-            });
-        }
-        for (index, inbox) in inboxes.iter().enumerate() {
-            reactor.watch(inbox, EpollFlags::EPOLLIN, plan.token(RECEIVE, index))?;
-        }
-        Ok(Datagrams {
+            plan.setup.packet_size
+        });
+        let paced =
+            (traffic.rate).map(|rate| options.mean_burst() * f64::from(size) * 8.0 / rate.0);
+        let ip_header = if ipv6 { 40 } else { 20 };
+        let payload = (size - ETHERNET_HEADER - ip_header) as usize - TRANSPORT_HEADER;
+        let header = if ping { TRANSPORT_HEADER } else { 0 };
+        let segments = options.burst.filter(|_| options.gso).unwrap_or(1) as usize;
+        let mut buffer = vec![0; header + payload * segments];
+        buffer[0] = if ipv6 { ICMPV6_ECHO } else { ICMP_ECHO };
+        let mut group = Datagrams {
+            interval: paced
+                .or(traffic.interval.map(|time| time.0))
+                .unwrap_or(PING_INTERVAL),
             plan,
-            interval,
-            payload_bytes,
+            header,
+            payload,
             buffer,
-            flows,
-            inboxes,
+            flows: Vec::new(),
+            inboxes: Vec::new(),
             datagrams: Vec::new(),
-        })
+            bursts: Vec::new(),
+        };
+        let sockets = group.connect(&sources)?;
+        for (source, socket) in sources.into_iter().zip(sockets) {
+            group.add_flow(source, socket, reactor);
+        }
+        for (index, inbox) in group.inboxes.iter().enumerate() {
+            setsockopt(inbox, RcvBufForce, &INBOX_BYTES)?;
+            reactor.watch(inbox, EpollFlags::EPOLLIN, group.plan.token(RECEIVE, index))?;
+        }
+        Ok(group)
+    }
+
+    /// Opens the inboxes, and a socket for each source.
+    fn connect(&mut self, sources: &[Source]) -> Result<Vec<UdpSocket>> {
+        let Plan {
+            traffic,
+            options,
+            network,
+            ..
+        } = self.plan;
+        let protocol = match (traffic.kind, network.options().ipv6) {
+            (Kind::Ping, false) => Protocol::ICMPV4,
+            (Kind::Ping, true) => Protocol::ICMPV6,
+            _ => Protocol::UDP,
+        };
+        let open = |host, address: SocketAddr| {
+            let socket = self.plan.socket(host, Type::DGRAM, protocol)?;
+            (socket.bind(&address.into())).with_context(|| format!("cannot use {address}"))?;
+            anyhow::Ok(UdpSocket::from(socket))
+        };
+        // The groups of one host cannot all have the same port.
+        let default_port = if options.host.is_some() && !options.reverse {
+            0
+        } else {
+            DEFAULT_PORT
+        };
+        let (mut sockets, mut inboxes) = (Vec::new(), BTreeMap::new());
+        for source in sources {
+            let (near, far) = network.addresses(&self.plan.paths[source.path]);
+            let mut ends = [(&network.sender, near), (&network.receiver, far)];
+            if options.reverse {
+                ends.reverse();
+            }
+            let [(from, origin), (to, destination)] = ends;
+            let socket = open(from, (origin, 0).into())?;
+            let mut peer = SocketAddr::new(destination, traffic.port.unwrap_or(default_port));
+            if protocol == Protocol::UDP {
+                let inbox = match inboxes.entry(destination) {
+                    Entry::Occupied(entry) => entry.into_mut(),
+                    Entry::Vacant(entry) => entry.insert(open(to, peer)?),
+                };
+                peer = match network.options().nat && !options.reverse {
+                    true => open_nat(inbox, &socket)?,
+                    false => inbox.local_addr()?,
+                };
+            } else {
+                self.inboxes.push(socket.try_clone()?);
+            }
+            if options.gso {
+                setsockopt(&socket, UdpGsoSegment, &(self.payload as i32))?;
+            }
+            socket.connect(peer)?;
+            sockets.push(socket);
+        }
+        self.inboxes.extend(inboxes.into_values());
+        Ok(sockets)
+    }
+
+    fn add_flow(&mut self, mut source: Source, socket: UdpSocket, reactor: &mut Reactor) {
+        // Flows start out of phase, and on/off ones in either state by its share of the time.
+        let mut first = source.start + self.interval * source.random.f64();
+        let mut on_until = f64::INFINITY;
+        if let Some((on, off)) = self.plan.traffic.on.zip(self.plan.traffic.off) {
+            if source.random.f64() * (on.0 + off.0) < off.0 {
+                first += source.exponential(off.0);
+            }
+            on_until = first + source.exponential(on.0);
+        }
+        reactor.at(first, self.plan.token(SEND, self.flows.len()));
+        self.flows.push(Flow {
+            source,
+            socket,
+            on_until,
+            bursts_sent: 0,
+        });
     }
 
     fn send(&mut self, time: f64, token: Token, reactor: &mut Reactor) -> Result<()> {
@@ -121,18 +192,22 @@ impl<'a> Datagrams<'a> {
         if time >= flow.source.stop {
             return Ok(());
         }
-        let label = Label {
-            group: self.plan.owner,
-            number: self.datagrams.len() as u64,
-        };
-        let start = self.buffer.len() - self.payload_bytes as usize;
-        label.fill(&mut self.buffer[start..]);
-        self.datagrams.push(Datagram {
-            sent: reactor.now(),
-            path: flow.source.path,
-            delay: None,
-        });
-        flow.socket.send(&self.buffer)?;
+        let (first, sent) = (self.datagrams.len(), reactor.now());
+        let burst = first..first + self.plan.options.burst_length(flow.bursts_sent) as usize;
+        flow.bursts_sent += 1;
+        while self.datagrams.len() < burst.end {
+            for payload in self.buffer[self.header..].chunks_mut(self.payload) {
+                let (group, number) = (self.plan.owner, self.datagrams.len() as u64);
+                Label { group, number }.fill(payload);
+                self.datagrams.push(Datagram {
+                    sent,
+                    path: flow.source.path,
+                    delay: None,
+                });
+            }
+            flow.socket.send(&self.buffer)?;
+        }
+        self.bursts.extend(self.plan.options.burst.map(|_| burst));
 
         let mut next = time + self.interval;
         if let Some((on, off)) = self.plan.traffic.on.zip(self.plan.traffic.off) {
@@ -148,14 +223,15 @@ impl<'a> Datagrams<'a> {
     }
 
     fn receive(&mut self, time: f64, inbox: usize) {
-        let mut head = [0; NUMBER + Label::BYTES];
-        if self.inboxes[inbox].read(&mut head).is_err() {
+        let mut head = [0; TRANSPORT_HEADER + Label::BYTES];
+        if self.inboxes[inbox].recv(&mut head).is_err() {
             return;
         }
-        let label = Label::read(&head[self.buffer.len() - self.payload_bytes as usize..]);
+        let label = Label::read(&head[self.header..]);
         if let Some(datagram) = label.and_then(|l| self.datagrams.get_mut(l.number as usize)) {
-            let echoed = self.plan.traffic.kind == Kind::Ping;
-            let base = if echoed {
+            // All of the propagation delay is on the way back.
+            let came_back = self.plan.traffic.kind == Kind::Ping || self.plan.options.reverse;
+            let base = if came_back {
                 self.plan.paths[datagram.path].rtt.0
             } else {
                 0.0
@@ -175,21 +251,25 @@ impl Group for Datagrams<'_> {
     }
 
     fn summary(&self, from: f64, to: f64) -> GroupSummary {
-        let sent = self
-            .datagrams
-            .iter()
-            .filter(|datagram| (from..to).contains(&datagram.sent));
-        let delay_ms = Distribution::of(
-            sent.clone()
-                .filter_map(|datagram| Some(datagram.delay? * 1e3)),
-        );
+        let in_window = |datagram: &Datagram| (from..to).contains(&datagram.sent);
+        let sent = self.datagrams.iter().filter(|datagram| in_window(datagram));
+        let delay_ms = Distribution::of(sent.clone().filter_map(|d| Some(d.delay? * 1e3)));
         let (sent, arrived) = (sent.count() as u64, delay_ms.count as u64);
+        let bursts = (self.bursts.iter())
+            .map(|burst| &self.datagrams[burst.clone()])
+            .filter(|burst| in_window(&burst[0]));
+        let whole_after_ms = |burst: &[Datagram]| {
+            (burst.iter()).try_fold(0.0, |latest: f64, d| Some(latest.max(d.delay? * 1e3)))
+        };
+        let completion_ms = Distribution::of(bursts.clone().filter_map(whole_after_ms));
         GroupSummary {
             name: self.plan.traffic.name.clone(),
-            goodput_bps: arrived as f64 * f64::from(self.payload_bytes) * 8.0 / (to - from),
+            goodput_bps: arrived as f64 * self.payload as f64 * 8.0 / (to - from),
             sent,
             loss: share(sent - arrived, sent),
             delay_ms,
+            unfinished: bursts.count() - completion_ms.count,
+            completion_ms,
             ..GroupSummary::default()
         }
     }

@@ -12,9 +12,11 @@ mod tcp;
 pub(crate) use label::Label;
 pub(crate) use reactor::{Reactor, Token};
 
-use crate::{GroupSummary, Kind, Network, Path, Setup, Traffic};
+use crate::scenario::TrafficOptions;
+use crate::{GroupSummary, Kind, Namespace, Network, Path, Setup, Traffic};
 use anyhow::Result;
 use fastrand::Rng;
+use socket2::{Domain, Protocol, Socket, Type};
 
 /// A group of flows while it runs.
 pub(crate) trait Group {
@@ -39,6 +41,7 @@ pub(crate) trait Group {
 pub(crate) struct Plan<'a> {
     pub setup: &'a Setup,
     pub traffic: &'a Traffic,
+    pub options: &'a TrafficOptions,
     pub network: &'a Network,
     /// One for each of the group's RTTs.
     pub paths: &'a [Path],
@@ -94,6 +97,21 @@ impl<'a> Plan<'a> {
             }
         };
         (0..self.traffic.flows as usize).map(source).collect()
+    }
+
+    /// A socket on `host` that does not block, and sends the group's DSCP and ECN codepoint.
+    fn socket(&self, host: &Namespace, kind: Type, protocol: Protocol) -> Result<Socket> {
+        let ipv6 = self.network.options().ipv6;
+        let domain = if ipv6 { Domain::IPV6 } else { Domain::IPV4 };
+        let socket = host.enter(|| Ok(Socket::new(domain, kind.nonblocking(), Some(protocol))?))?;
+        // TCP ignores the ECN bits here, and sets its own.
+        let TrafficOptions { dscp, ecn, .. } = self.options;
+        match (dscp.unwrap_or(0) << 2) | ecn.map_or(0, |ecn| ecn as u32) {
+            0 => {}
+            class if ipv6 => socket.set_tclass_v6(class)?,
+            class => socket.set_tos_v4(class)?,
+        }
+        Ok(socket)
     }
 
     fn token(&self, action: u8, index: usize) -> Token {

@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Bulk flows, short flows and web sessions: downloads from servers on the sender.
+//! Bulk flows, short flows and web sessions: the receiver connects to servers on the sender, and
+//! downloads or, with `reverse`, uploads.
 
 use super::connection::{Connection, Counts, Payload};
 use super::{Group, Plan, Reactor, Source, Token};
 use crate::statistics::share;
-use crate::{jain, Distribution, GroupSummary, Kind};
+use crate::{jain, Distribution, GroupSummary, Kind, Namespace};
 use anyhow::{Context, Result};
 use nix::sys::epoll::EpollFlags;
-use socket2::{Domain, Socket, Type};
+use socket2::{Protocol, SockAddr, Socket, Type};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
@@ -22,12 +23,24 @@ const PROBE: u8 = 5;
 /// Seconds between samples of the RTT, each of one flow in turn.
 const PROBE_INTERVAL: f64 = 0.1;
 
+/// The usual model of web objects: Pareto sizes with this mean, in bytes, and shape.
+const WEB_SIZE: u32 = 10_000;
+const WEB_SHAPE: f64 = 1.3;
+
+/// Transfers that begin together. Without `connections` there is one.
+struct Page {
+    source: usize,
+    began: f64,
+    /// Transfers not yet closed, and not yet complete.
+    open: u32,
+    incomplete: u32,
+    completed: Option<f64>,
+}
+
 struct Transfer {
     connection: Connection,
-    source: usize,
+    page: usize,
     path: usize,
-    began: f64,
-    completed: Option<f64>,
 }
 
 pub(super) struct Transfers<'a> {
@@ -36,9 +49,11 @@ pub(super) struct Transfers<'a> {
     payload: Payload,
     sources: Vec<Source>,
     listeners: Vec<Socket>,
+    pages: Vec<Page>,
     transfers: Vec<Transfer>,
     open: BTreeSet<usize>,
-    unaccepted: BTreeMap<Option<SocketAddr>, usize>,
+    /// By path and the client's port, which NAT keeps.
+    unaccepted: BTreeMap<(usize, Option<u16>), usize>,
     /// Every transfer's counts at each edge.
     edges: Vec<(f64, Vec<Counts>)>,
     /// Times and delays in ms.
@@ -46,8 +61,38 @@ pub(super) struct Transfers<'a> {
     stopped: bool,
 }
 
-fn socket() -> Result<Socket> {
-    Ok(Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?)
+fn socket(plan: &Plan, host: &Namespace) -> Result<Socket> {
+    let socket = plan.socket(host, Type::STREAM, Protocol::TCP)?;
+    // At both ends, since DCTCP needs its own kind of receiver.
+    let congestion = plan.setup.congestion(plan.traffic);
+    (socket.set_tcp_congestion(congestion.as_bytes()))
+        .with_context(|| format!("the kernel has no congestion control `{congestion}`"))?;
+    socket.set_tcp_nodelay(is_sized(plan))?;
+    Ok(socket)
+}
+
+/// Whether a transfer ends after a number of bytes, rather than at a time.
+fn is_sized(plan: &Plan) -> bool {
+    plan.traffic.size.is_some() || plan.traffic.kind == Kind::Web
+}
+
+fn draw_size(plan: &Plan, source: &mut Source) -> Option<u64> {
+    let web = plan.traffic.kind == Kind::Web;
+    let size = plan.traffic.size.or(web.then_some(WEB_SIZE))?;
+    Some(
+        match (
+            plan.options.max_size,
+            plan.traffic.shape.or(web.then_some(WEB_SHAPE)),
+        ) {
+            (Some(max_size), _) => source.random.u32(size..=max_size).into(),
+            (None, Some(shape)) => source.pareto(size.into(), shape).ceil() as u64,
+            (None, None) => size.into(),
+        },
+    )
+}
+
+fn port_of(address: &SockAddr) -> Option<u16> {
+    address.as_socket().map(|address| address.port())
 }
 
 impl<'a> Transfers<'a> {
@@ -56,14 +101,10 @@ impl<'a> Transfers<'a> {
         let port = traffic
             .port
             .unwrap_or(if traffic.kind == Kind::Web { 80 } else { 5001 });
-        let congestion = plan.setup.congestion(traffic);
         let mut listeners = Vec::new();
         for (index, path) in plan.paths.iter().enumerate() {
-            let listener = plan.network.sender.enter(socket)?;
-            (listener.set_tcp_congestion(congestion.as_bytes()))
-                .with_context(|| format!("the kernel has no congestion control `{congestion}`"))?;
-            listener.set_tcp_nodelay(traffic.size.is_some() || traffic.kind == Kind::Web)?;
-            listener.bind(&SocketAddr::from((path.sender, port)).into())?;
+            let listener = socket(&plan, &plan.network.sender)?;
+            listener.bind(&SocketAddr::new(plan.network.addresses(path).0, port).into())?;
             listener.listen(4096)?;
             reactor.watch(&listener, EpollFlags::EPOLLIN, plan.token(ACCEPT, index))?;
             listeners.push(listener);
@@ -83,6 +124,7 @@ impl<'a> Transfers<'a> {
             payload: Payload::new()?,
             sources,
             listeners,
+            pages: Vec::new(),
             transfers: Vec::new(),
             open: BTreeSet::new(),
             unaccepted: BTreeMap::new(),
@@ -93,70 +135,77 @@ impl<'a> Transfers<'a> {
     }
 
     fn begin(&mut self, time: f64, from: usize, reactor: &mut Reactor) -> Result<()> {
-        let (plan, source, index) = (&self.plan, &mut self.sources[from], self.transfers.len());
+        let (plan, source) = (&self.plan, &mut self.sources[from]);
         let traffic = plan.traffic;
         if time >= source.stop {
             return Ok(());
         }
-        let web = traffic.kind == Kind::Web;
-        let size = traffic.size.or(web.then_some(10_000)).map(|mean| {
-            let shape = traffic.shape.or(web.then_some(1.3));
-            shape.map_or(mean.into(), |shape| {
-                source.pareto(mean.into(), shape).ceil() as u64
-            })
-        });
+        let connections = plan.options.connections.unwrap_or(1);
+        let sizes = Vec::from_iter((0..connections).map(|_| draw_size(plan, source)));
         let mut path = source.path;
+        let mut pause = traffic.interval.map(|interval| interval.0);
         if let Some(arrivals) = traffic.arrivals {
             path = source.random.usize(..plan.paths.len());
-            reactor.at(
-                time + source.exponential(arrivals.recip()),
-                plan.token(BEGIN, from),
-            );
+            pause = Some(source.exponential(arrivals.recip()));
         }
-        if size.is_none() {
-            let lasts = traffic
-                .lasts
-                .as_ref()
-                .map(|lasts| lasts.draw(index, &mut source.random));
-            reactor.at(
-                lasts.map_or(source.stop, |lasts| time + lasts),
-                plan.token(CLOSE, index),
-            );
+        if let Some(pause) = pause {
+            reactor.at(time + pause, plan.token(BEGIN, from));
         }
+        if !is_sized(plan) {
+            let index = self.transfers.len();
+            let lasts = (traffic.lasts.as_ref()).map(|lasts| lasts.draw(index, &mut source.random));
+            let end = lasts.map_or(source.stop, |lasts| time + lasts);
+            reactor.at(end, plan.token(CLOSE, index));
+        }
+        self.pages.push(Page {
+            source: from,
+            began: time,
+            open: connections,
+            incomplete: connections,
+            completed: None,
+        });
+        (sizes.into_iter()).try_for_each(|size| self.connect(path, size, reactor))
+    }
 
-        let client = plan.network.receiver.enter(socket)?;
-        // DCTCP needs its own kind of receiver.
-        client.set_tcp_congestion(plan.setup.congestion(traffic).as_bytes())?;
-        match client.connect(&SocketAddr::from((plan.paths[path].sender, self.port)).into()) {
+    /// Adds a transfer to the newest page.
+    fn connect(&mut self, path: usize, size: Option<u64>, reactor: &Reactor) -> Result<()> {
+        let (plan, index) = (&self.plan, self.transfers.len());
+        let client = socket(plan, &plan.network.receiver)?;
+        let (server, _) = plan.network.addresses(&plan.paths[path]);
+        match client.connect(&SocketAddr::new(server, self.port).into()) {
             Err(error) if error.raw_os_error() == Some(libc::EINPROGRESS) => {}
             other => other.context("cannot open a flow")?,
         }
-        reactor.watch(&client, EpollFlags::EPOLLIN, plan.token(READ, index))?;
-        self.unaccepted
-            .insert(client.local_addr()?.as_socket(), index);
+        (self.unaccepted).insert((path, port_of(&client.local_addr()?)), index);
         self.open.insert(index);
         self.transfers.push(Transfer {
-            connection: Connection::new(client, size)?,
-            source: from,
+            connection: Connection::new(size),
+            page: self.pages.len() - 1,
             path,
-            began: time,
-            completed: None,
         });
-        Ok(())
+        self.attach(index, client, self.plan.options.reverse, reactor)
+    }
+
+    /// Gives a transfer the end that `writes` the data, or the one that reads it.
+    fn attach(&mut self, index: usize, end: Socket, writes: bool, reactor: &Reactor) -> Result<()> {
+        let connection = &mut self.transfers[index].connection;
+        if writes {
+            let flags = EpollFlags::EPOLLOUT | EpollFlags::EPOLLET;
+            reactor.watch(&end, flags, self.plan.token(WRITE, index))?;
+            connection.set_writer(end);
+            return Ok(());
+        }
+        reactor.watch(&end, EpollFlags::EPOLLIN, self.plan.token(READ, index))?;
+        connection.set_reader(end)
     }
 
     fn accept(&mut self, path: usize, reactor: &Reactor) -> Result<()> {
         while let Ok((server, peer)) =
             self.listeners[path].accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
         {
-            if let Some(index) = self
-                .unaccepted
-                .remove(&peer.as_socket())
-                .filter(|i| self.open.contains(i))
-            {
-                let flags = EpollFlags::EPOLLOUT | EpollFlags::EPOLLET;
-                reactor.watch(&server, flags, self.plan.token(WRITE, index))?;
-                self.transfers[index].connection.server = Some(server);
+            let index = self.unaccepted.remove(&(path, port_of(&peer)));
+            if let Some(index) = index.filter(|index| self.open.contains(index)) {
+                self.attach(index, server, !self.plan.options.reverse, reactor)?;
             }
         }
         Ok(())
@@ -167,10 +216,13 @@ impl<'a> Transfers<'a> {
             return Ok(());
         }
         let transfer = &mut self.transfers[index];
-        transfer.completed = transfer.connection.is_complete().then_some(time);
-        if let Some(think) = self.plan.traffic.think {
-            let pause = self.sources[transfer.source].exponential(think.0);
-            reactor.at(time + pause, self.plan.token(BEGIN, transfer.source));
+        let page = &mut self.pages[transfer.page];
+        page.open -= 1;
+        page.incomplete -= u32::from(transfer.connection.is_complete());
+        page.completed = (page.incomplete == 0).then_some(time);
+        if let Some(think) = self.plan.traffic.think.filter(|_| page.open == 0) {
+            let pause = self.sources[page.source].exponential(think.0);
+            reactor.at(time + pause, self.plan.token(BEGIN, page.source));
         }
         transfer.connection.close()
     }
@@ -247,13 +299,13 @@ impl Group for Transfers<'_> {
         };
         let rate = |bytes| bytes as f64 * 8.0 / (to - from);
         let spanning = self.transfers.iter().enumerate().filter(|(_, transfer)| {
-            let source = &self.sources[transfer.source];
+            let source = &self.sources[self.pages[transfer.page].source];
             self.plan.traffic.kind == Kind::Bulk && source.start <= from && to <= source.stop
         });
         let flow_goodput_bps =
             Vec::from_iter(spanning.map(|(index, _)| rate(grown(index, |c| c.bytes))));
-        let sized = (self.transfers.iter())
-            .filter(|t| t.connection.size.is_some() && (from..to).contains(&t.began));
+        let sized = (self.pages.iter())
+            .filter(|page| is_sized(&self.plan) && (from..to).contains(&page.began));
         let delays = self
             .delays
             .iter()
@@ -272,11 +324,9 @@ impl Group for Transfers<'_> {
             completion_ms: Distribution::of(
                 sized
                     .clone()
-                    .filter_map(|t| Some((t.completed? - t.began) * 1e3)),
+                    .filter_map(|page| Some((page.completed? - page.began) * 1e3)),
             ),
-            unfinished: sized
-                .filter(|transfer| transfer.completed.is_none())
-                .count(),
+            unfinished: sized.filter(|page| page.completed.is_none()).count(),
         }
     }
 }
