@@ -249,10 +249,11 @@ impl Network {
 
     /// No congestion control in Linux sends ECT(1), so the hosts rewrite their ECT(0).
     fn send_ect1(&self) -> Result<()> {
-        let ip = if self.layout.options.ipv6 {
-            "ip6"
-        } else {
-            "ip"
+        let (ip, rewrite) = match self.layout.options.ipv6 {
+            // The kernel takes a new traffic class only together with the version before it, and
+            // `ip6 ecn set` writes the second byte alone.
+            true => ("ip6", "@nh,0,16 set @nh,0,16 ^ 0x30"),
+            false => ("ip", "ip ecn set ect1"),
         };
         let paths = self.paths.iter().filter(|path| path.ecn == Some(Ecn::Ect1));
         let addresses = Vec::from_iter(paths.map(|path| self.addresses(path).0.to_string()));
@@ -261,7 +262,7 @@ impl Network {
         }
         for (host, field) in [(&self.sender, "saddr"), (&self.receiver, "daddr")] {
             let addresses = addresses.join(",");
-            let rule = format!("{ip} {field} {{ {addresses} }} {ip} ecn ect0 {ip} ecn set ect1");
+            let rule = format!("{ip} {field} {{ {addresses} }} {ip} ecn ect0 {rewrite}");
             add_rule(
                 host,
                 "scalable",
