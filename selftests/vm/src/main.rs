@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tests that run in the VM. On the host this program picks cases and boots guests; in a guest
+//! The tests that run in the VM. On the host this program selects cases and boots guests; in a guest
 //! it runs them. `cases/mod.rs` tells how to add some.
 
 mod bench;

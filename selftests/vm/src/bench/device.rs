@@ -8,9 +8,9 @@ use aqm_netlink::Qdisc;
 use serde_json::Value;
 use std::{thread, time::Duration};
 
-/// How many looks in a row may find that a backlog has not moved.
-const PATIENCE: u32 = 500;
-const LOOK_EVERY: Duration = Duration::from_millis(20);
+/// A backlog is stuck after 10 s without moving, which is far longer than a busy host stalls a guest.
+const MAX_IDLE_POLLS: u32 = 500;
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Dropping it removes its qdiscs at once, so that the module can unload.
 pub struct Device {
@@ -75,22 +75,35 @@ impl Device {
 
     /// Waits until every qdisc and class says that it holds no packet and no byte.
     pub fn drain(&mut self) -> Result<()> {
-        let (mut before, mut looks) = (Vec::new(), 0);
-        while looks < PATIENCE {
+        let (mut before, mut polls) = (Vec::new(), 0);
+        while polls < MAX_IDLE_POLLS {
             let levels = [self.netlink.qdiscs()?, self.netlink.classes()?].concat();
             let now = Vec::from_iter(levels.iter().filter_map(|level| {
-                let (packets, bytes) = (level.counters.qlen, level.counters.backlog);
+                let (packets, bytes) = backlog(level);
                 ((packets, bytes) != (0, 0))
                     .then(|| format!("{} {} holds {bytes}b {packets}p", level.kind, level.handle))
             }));
             if now.is_empty() {
                 return Ok(());
             }
-            looks = if now == before { looks + 1 } else { 0 };
+            polls = if now == before { polls + 1 } else { 0 };
             before = now;
-            thread::sleep(LOOK_EVERY);
+            thread::sleep(POLL_INTERVAL);
         }
         bail!("the queues do not drain: {}", before.join(", "))
+    }
+}
+
+/// The packets and bytes that a qdisc or class holds. Two of Linux's qdiscs miscount above any child
+/// that drops, and only their classes can be trusted.
+fn backlog(level: &Qdisc) -> (u32, u32) {
+    let is_qdisc = level.handle.0 & 0xffff == 0;
+    match level.kind.as_str() {
+        // It counts a packet before its child accepts it, and is not told of later drops.
+        "taprio" if is_qdisc => (0, 0),
+        // It never adds bytes, but those of its child's drops are subtracted.
+        "multiq" if is_qdisc => (level.counters.qlen, 0),
+        _ => (level.counters.qlen, level.counters.backlog),
     }
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Ethernet frames, made byte by byte so that a test can then spoil them.
+//! Ethernet frames, made byte by byte so that a test can then corrupt them.
 
 use std::fmt;
 

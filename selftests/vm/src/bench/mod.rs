@@ -10,6 +10,7 @@ mod router;
 pub mod scenario;
 mod schedule;
 pub mod subject;
+pub mod tree;
 pub mod values;
 mod wire;
 
@@ -98,16 +99,16 @@ impl Bench {
         Ok(())
     }
 
-    /// Drains until the arrivals' `worth` adds up to `expected`, or no more come. The last can
+    /// Drains until the arrivals' `segments` add up to `expected`, or no more come. The last can
     /// still be on their way on another CPU when the queues are empty.
     pub fn collect(
         &mut self,
         expected: usize,
-        worth: impl Fn(&Arrival) -> usize,
+        segments: impl Fn(&Arrival) -> usize,
     ) -> Result<Vec<Arrival>> {
         let mut arrivals = self.drain()?;
         for _ in 0..100 {
-            if arrivals.iter().map(&worth).sum::<usize>() >= expected {
+            if arrivals.iter().map(&segments).sum::<usize>() >= expected {
                 break;
             }
             thread::sleep(Duration::from_millis(50));

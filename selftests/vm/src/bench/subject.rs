@@ -9,7 +9,7 @@ use fastrand::Rng;
 use serde_json::{json, Value};
 use std::fmt;
 
-/// A kind and some of its words. It displays as `tc` takes it.
+/// A kind and some of its options. It displays as `tc` takes it.
 #[derive(Clone, Copy)]
 pub struct Subject {
     pub kind: &'static Kind,
@@ -22,7 +22,7 @@ impl fmt::Display for Subject {
     }
 }
 
-/// Every kind with each of these sets of words.
+/// Every kind with each of these sets of options.
 pub fn kinds_with(variants: &'static [&'static str]) -> impl Iterator<Item = Subject> + Clone {
     let vary = |&kind| variants.iter().map(move |&words| Subject { kind, words });
     KINDS.iter().flat_map(vary)
@@ -53,7 +53,7 @@ pub fn cross<T: Copy>(subjects: impl Iterator<Item = Subject>, settings: &[T]) -
     subjects.flat_map(vary).collect()
 }
 
-/// The words that give an option a value in its stored unit.
+/// The arguments that give an option a value in its stored unit.
 pub fn spell(opt: &Opt, value: u64) -> String {
     let word = opt.word;
     match (opt.unit, opt.zero_word) {
@@ -99,12 +99,12 @@ pub fn json_of(opt: &Opt, value: Option<u64>) -> Value {
 /// A value in an option's range: either end, or one of any magnitude.
 pub fn any_value(opt: &Opt, random: &mut Rng) -> u64 {
     let span = opt.max.wrapping_sub(opt.min);
-    let above_least = match random.u8(..6) {
+    let above_min = match random.u8(..6) {
         0 => 0,
         1 => span,
         _ => random.u64(..=span) >> random.u32(..=span.max(1).ilog2()),
     };
-    opt.min.wrapping_add(above_least)
+    opt.min.wrapping_add(above_min)
 }
 
 /// A value that differs from the present one, can be typed, and agrees with the other options.

@@ -10,7 +10,7 @@ inventory::submit!(File(|suite| {
     suite
         .each(
             Stock,
-            a_picked_packet_is_marked_or_else_dropped,
+            a_signal_is_a_mark_if_possible_and_else_a_drop,
             cross(kinds(), &Wrapping::ALL),
         )
         .cost(1)
@@ -20,8 +20,9 @@ inventory::submit!(File(|suite| {
         .cost(1);
 }));
 
-/// Options under which an overloaded law picks packets, and only marks them if it can.
+/// Options under which an overloaded law signals congestion, by ECN marks alone if it can.
 pub const MARKING: &str = "bandwidth 160kbit ecn overload 1 ceiling 0 qref 3";
+/// Three seconds of overload, in which every law starts to signal.
 const OFFERED: u32 = 240;
 
 /// Offers twice what [`MARKING`] carries, and gives what arrives.
@@ -33,7 +34,7 @@ pub fn overload(bench: &mut Bench, frame: Frame) -> Result<Vec<Arrival>> {
     bench.drain()
 }
 
-fn a_picked_packet_is_marked_or_else_dropped(
+fn a_signal_is_a_mark_if_possible_and_else_a_drop(
     &With(subject, wrapping): &With<Wrapping>,
 ) -> Result<()> {
     for ecn in [ECT, 0] {

@@ -120,6 +120,11 @@ fn each_allocation_of_init_fails_in_turn(subject: &Subject) -> Result<()> {
         bench.carries_traffic()?;
         if is_applied(&now, &answer)? {
             bench.near.netlink.delete_root()?;
+        } else {
+            ensure!(
+                failed,
+                "with no allocation failing, the kernel said {answer:?}"
+            );
         }
         Ok(failed)
     })?;
@@ -140,7 +145,11 @@ fn each_allocation_of_change_fails_in_turn(subject: &Subject) -> Result<()> {
         let (answer, failed) = failing(nth, || bench.near.netlink.change(name, &options))?;
         bench.near.reopen()?;
         let level = bench.near.subject()?;
-        is_applied(&level.options(), &answer)?;
+        let applied = is_applied(&level.options(), &answer)?;
+        ensure!(
+            applied || failed,
+            "with no allocation failing, the kernel said {answer:?}"
+        );
         bench.near.change(&format!("{name} unlimited"))?;
         let kept = 4 - (level.counters.drops - before) as usize;
         ensure!(
@@ -153,7 +162,7 @@ fn each_allocation_of_change_fails_in_turn(subject: &Subject) -> Result<()> {
 
 fn each_allocation_of_splitting_fails_in_turn(subject: &Subject) -> Result<()> {
     let mut bench = Bench::bare("")?;
-    // Below a parent, whose books must follow.
+    // Below a parent, whose counters must follow.
     bench.near.tc("qdisc add root handle 1: drr")?;
     bench.near.tc("class add parent 1: classid 1:1 drr")?;
     bench.near.tc("filter add parent 1: matchall classid 1:1")?;

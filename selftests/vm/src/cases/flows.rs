@@ -22,7 +22,7 @@ fn an_unresponsive_flow_gets_only_its_share(subject: &Subject) -> Result<()> {
     let result = run(&words, "5mbit", "duration = 10", traffic)?;
     let window = result.steady();
     let group = |name| window.group(name).context("a group is missing");
-    // What TCP leaves unused in a turn goes to the others, so a fifth is not quite the bound.
+    // What TCP leaves unused of its quantum goes to the others, so a fifth is not quite the bound.
     expect(
         "UDP's share",
         group("udp")?.goodput_bps / window.goodput_bps(),
@@ -40,7 +40,7 @@ fn a_sparse_flow_goes_first(subject: &Subject) -> Result<()> {
     let mut bench = Bench::new(&format!("{subject} bandwidth 1mbit target 10s flows 1024"))?;
     bench.source.set_priority(BULK)?;
     bench.source.burst(Frame::udp(1514), 30)?;
-    // By now the bulk flow has used up its own first turn.
+    // By now the bulk flow has used up its first quantum.
     std::thread::sleep(std::time::Duration::from_millis(50));
     bench.sink.take()?;
     bench.source.send(Frame::udp(100).to_port(53))?;
@@ -78,7 +78,7 @@ fn changing_flows_keeps_packets_in_order(subject: &Subject) -> Result<()> {
     let dropped = bench.near.subject()?.counters.drops;
     ensure!(
         arrivals.len() as u32 + dropped == 8 * number,
-        "packets vanished"
+        "packets were lost uncounted"
     );
     for port in ports {
         let flow = arrivals.iter().filter(|arrival| arrival.port() == port);

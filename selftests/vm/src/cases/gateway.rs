@@ -21,6 +21,7 @@ inventory::submit!(File(|suite| {
     suite.add(Stock, a_change_keeps_the_queue);
     suite.add(Stock, a_failed_step_rolls_back);
     suite.add(Stock, other_qdiscs_and_filters_are_left_alone);
+    suite.add(Stock, a_filter_larger_than_a_page_is_read);
     suite.add(Stock, a_multiqueue_device_is_shaped_at_its_root);
     suite.add(Stock, cake_stands_in_while_the_module_is_missing);
     suite.add(Stock, an_interface_that_comes_back_is_shaped_again);
@@ -66,7 +67,7 @@ impl Gateway {
         Ok(serde_json::from_str::<Value>(&text)?[0].take())
     }
 
-    /// Every qdisc, and the filters on arrivals at `near`, less the numbers that the kernel picks.
+    /// Every qdisc, and the ingress filters of `near`, less the numbers that the kernel assigns.
     fn state(&self) -> Result<String> {
         let text = self.run("tc qdisc show")? + &self.run("tc filter show dev near ingress")?;
         let mut lines = Vec::from_iter(text.lines().filter(|line| !line.contains("index")));
@@ -254,6 +255,20 @@ fn other_qdiscs_and_filters_are_left_alone() -> Result<()> {
         gateway.expect_state(&before)?;
         gateway.run("tc qdisc del dev far root")?;
     }
+    Ok(())
+}
+
+fn a_filter_larger_than_a_page_is_read() -> Result<()> {
+    let gateway = Gateway::new()?;
+    gateway.run("tc qdisc add dev near clsact")?;
+    let actions = " action pedit ex munge ip ttl set 9 munge ip tos set 0 pipe".repeat(31);
+    gateway.run(&format!(
+        "tc filter add dev near ingress prio 7 protocol ip flower{actions}"
+    ))?;
+    gateway.apply(&[("near", BOTH)])?;
+    ensure!(gateway.root("aqm-near")?["kind"] == "raqm");
+    gateway.run("aqmctl down")?;
+    ensure!(gateway.root("aqm-near").is_err(), "the ifb device is left");
     Ok(())
 }
 

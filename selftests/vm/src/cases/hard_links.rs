@@ -48,7 +48,7 @@ inventory::submit!(File(|suite| {
     suite
         .each(
             Stock,
-            a_flood_is_held_and_tcp_recovers,
+            a_flood_is_contained_and_tcp_recovers,
             cross(kinds(), &["ect", "not-ect"]),
         )
         .cost(6)
@@ -56,7 +56,7 @@ inventory::submit!(File(|suite| {
 }));
 
 fn a_64_kb_packet_is_split_on_a_slow_link(subject: &Subject) -> Result<()> {
-    let train = Frame {
+    let gso = Frame {
         protocol: crate::bench::frame::TCP,
         payload: 1448,
         ..Frame::udp(100).times(45)
@@ -67,7 +67,7 @@ fn a_64_kb_packet_is_split_on_a_slow_link(subject: &Subject) -> Result<()> {
         ("bandwidth 4mbit no-split-gso", 1),
     ] {
         let mut bench = Bench::new(&format!("{subject} {words}"))?;
-        bench.source.send(train)?;
+        bench.source.send(gso)?;
         let came = bench.drain()?.len() as u32 + bench.near.subject()?.counters.drops;
         ensure!(came == packets, "with `{words}` it became {came} packets");
     }
@@ -241,8 +241,8 @@ fn datagrams(router: &Router, ecn: u8) -> Result<UdpSocket> {
     Ok(socket)
 }
 
-fn a_flood_is_held_and_tcp_recovers(With(subject, field): &With<&str>) -> Result<()> {
-    // The least ceiling is 11 MTUs, which alone take 100 ms below 1.45 Mbit/s.
+fn a_flood_is_contained_and_tcp_recovers(With(subject, field): &With<&str>) -> Result<()> {
+    // The minimum ceiling is 11 MTUs, which alone take 100 ms below 1.45 Mbit/s.
     const RATE: f64 = 2e6;
     let mut router = Router::new(Network::builder(), 0.04)?;
     router

@@ -29,10 +29,10 @@ fn tc_loads_the_module_and_it_unloads(subject: &Subject) -> Result<()> {
     bench.carries_traffic()?;
     ensure!(
         try_unload(MODULE) == Err(Errno::EAGAIN),
-        "the module was not held"
+        "the qdisc took no reference to the module"
     );
     bench.near.tc("qdisc del root")?;
-    try_unload(MODULE).context("the module is still held")?;
+    try_unload(MODULE).context("the module is still in use")?;
     ensure!(!is_loaded(MODULE)?, "the module is still there");
     Ok(())
 }
@@ -68,5 +68,5 @@ fn a_baseline_loads_and_carries_tcp(subject: &Subject) -> Result<()> {
     expect("utilisation", link.utilisation, 0.7..=1.01)?;
     let prob = sampled(link, &shared::PROB)?;
     ensure!(prob.max > 0.0, "the law never answered the queue");
-    try_unload(BASELINES).context("the module is still held")
+    try_unload(BASELINES).context("the module is still in use")
 }

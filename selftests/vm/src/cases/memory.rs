@@ -23,7 +23,7 @@ inventory::submit!(File(|suite| {
         .cost(1);
 }));
 
-/// The bound on an empty instance: this much, and so much for each of `flows`.
+/// The documented bound on an empty instance: this much, and so much for each of `flows`.
 const FIXED_BYTES: f64 = 136.0 * 1024.0;
 const BYTES_A_FLOW: f64 = 256.0;
 

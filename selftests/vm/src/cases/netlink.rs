@@ -23,6 +23,7 @@ inventory::submit!(File(|suite| {
     suite.add(Debug, options_of_any_length_are_safe).cost(3);
 }));
 
+/// Enough to draw each way of being malformed about twenty times.
 const MESSAGES: u32 = 400;
 
 /// Some of a kind's options, each in range or `auto`. They may contradict each other.
@@ -36,7 +37,7 @@ pub fn any_request(kind: &Kind, random: &mut Rng) -> Values {
             Some(any_value(opt, random)).filter(|_| random.u8(..4) != 0),
         )
     }));
-    // The largest tables are dear to make under the sanitizers, and have a case of their own.
+    // The largest tables are slow to allocate under the sanitizers, and have a case of their own.
     if let Some(Some(flows)) = request.get_mut(&shared::FLOWS.attr) {
         *flows = (*flows).min(2048);
     }
@@ -44,7 +45,7 @@ pub fn any_request(kind: &Kind, random: &mut Rng) -> Values {
 }
 
 /// Bytes that no module may accept, to follow a valid request.
-fn spoiler(kind: &Kind, request: &Values, random: &mut Rng) -> Vec<u8> {
+fn malformed_suffix(kind: &Kind, request: &Values, random: &mut Rng) -> Vec<u8> {
     let options = Vec::from_iter(kind.options());
     let opt = options[random.usize(..options.len())];
     let mut one = encode([(opt.attr, Some(opt.min))]);
@@ -86,9 +87,9 @@ fn a_message_is_applied_or_refused_whole(subject: &Subject) -> Result<()> {
     for index in 0..MESSAGES {
         let request = any_request(kind, &mut random);
         let mut bytes = encode(request.clone());
-        let spoiled = random.u8(..5) < 2;
-        if spoiled {
-            bytes.extend(spoiler(kind, &request, &mut random));
+        let malformed = random.u8(..5) < 2;
+        if malformed {
+            bytes.extend(malformed_suffix(kind, &request, &mut random));
         } else if random.u8(..4) == 0 {
             let place = random.usize(..bytes.len());
             bytes[place] ^= 1 << random.u8(..8);
@@ -114,7 +115,7 @@ fn a_message_is_applied_or_refused_whole(subject: &Subject) -> Result<()> {
         };
         let message = format!("message {index}, {bytes:02x?},");
         match (expected, answer) {
-            (Ok(next), Ok(())) if !spoiled => (settings, applied) = (next, applied + 1),
+            (Ok(next), Ok(())) if !malformed => (settings, applied) = (next, applied + 1),
             (Err(_), Err(refused)) => {
                 ensure!(refused.reason.is_some(), "{message} got no reason")
             }
@@ -136,7 +137,8 @@ fn a_message_is_applied_or_refused_whole(subject: &Subject) -> Result<()> {
         f64::from(applied) / f64::from(MESSAGES),
         0.25..0.75,
     )?;
-    let _ = bench.near.root(kind.name);
+    bench.near.netlink.delete_root()?;
+    bench.near.netlink.graft(HANDLE, kind.name, &[])?;
     bench.carries_traffic()
 }
 

@@ -42,7 +42,7 @@ pub fn given(bench: &mut Bench) -> Result<Values> {
     Ok(options)
 }
 
-/// The settings of a subject whose words are a profile, or none.
+/// The settings of a subject whose options are a profile, or none.
 pub fn settings_of(subject: &Subject) -> Result<Settings> {
     let profile = ["tuned", "paper"]
         .iter()
@@ -148,6 +148,7 @@ fn probabilities_of_0_and_1_read_back(subject: &Subject) -> Result<()> {
 /// Each number goes to the kernel as it is stored, and to `tc` as it is typed.
 fn extreme_numbers_work_or_are_refused_with_their_range(subject: &Subject) -> Result<()> {
     let (name, mut bench) = (subject.kind.name, Bench::bare("")?);
+    let shaped = [(shared::BANDWIDTH.attr, Some(125_000))];
     bench.source.set_priority(BULK)?;
     for opt in subject.kind.options() {
         for value in [0, 1, 1 << 31, u32::MAX.into(), u64::MAX, opt.min, opt.max] {
@@ -162,11 +163,7 @@ fn extreme_numbers_work_or_are_refused_with_their_range(subject: &Subject) -> Re
                 }
                 let _ = bench.near.netlink.delete_root();
                 let netlink = &mut bench.near.netlink;
-                netlink.graft(
-                    HANDLE,
-                    name,
-                    &encode([(shared::BANDWIDTH.attr, Some(125_000))]),
-                )?;
+                netlink.graft(HANDLE, name, &encode(shaped))?;
                 let before = netlink.subject()?.options();
                 let result = match typed {
                     true => bench.near.change(&format!("{name} {} {value}", opt.word)),
@@ -174,6 +171,15 @@ fn extreme_numbers_work_or_are_refused_with_their_range(subject: &Subject) -> Re
                         .change(name, &encode([(opt.attr, Some(value))]))
                         .map_err(Into::into),
                 };
+                let valid = (Settings::new(subject.kind).with(shaped))
+                    .and_then(|settings| settings.with([(opt.attr, Some(value))]))
+                    .is_ok();
+                // Typed without a unit, a number can mean another value.
+                ensure!(
+                    typed || result.is_ok() == valid,
+                    "{} {value} got {result:?}",
+                    opt.word
+                );
                 let outcome = match result {
                     Ok(()) => works(&mut bench),
                     Err(error) => is_refused_whole(&mut bench, opt, &error.to_string(), &before),
@@ -185,7 +191,7 @@ fn extreme_numbers_work_or_are_refused_with_their_range(subject: &Subject) -> Re
     Ok(())
 }
 
-/// Whatever the law now does with packets, none vanishes and the queue empties.
+/// Whatever the law now does with packets, none is lost uncounted and the queue empties.
 fn works(bench: &mut Bench) -> Result<()> {
     bench.source.burst(Frame::udp(200), 6)?;
     let arrived = bench.drain()?.len() as u32;
@@ -204,7 +210,7 @@ fn is_refused_whole(bench: &mut Bench, opt: &Opt, message: &str, before: &Values
         .any(|words| reason.contains(words));
     ensure!(
         reason.contains(opt.word) && has_bounds,
-        "the refusal lacks the word or its range: {message}"
+        "the refusal omits the option or its range: {message}"
     );
     ensure!(
         bench.near.subject()?.options() == *before,

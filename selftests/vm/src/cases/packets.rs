@@ -70,25 +70,25 @@ fn odd_frames() -> Vec<(Offload, Vec<u8>)> {
         (TCP, Wrapping::Ipv6),
         (UDP, Wrapping::Vlan),
     ] {
-        let train = Frame {
+        let gso = Frame {
             protocol,
             wrapping,
             ecn: ECT,
             payload: 100,
             ..Frame::udp(100).times(3)
         };
-        let bytes = train.bytes();
-        let sound = train.offload(bytes.len());
+        let bytes = gso.bytes();
+        let valid = gso.offload(bytes.len());
         let sizes =
-            [0, 1, 7, 299, 300, 301, 0xfffe, 0xffff].map(|gso_size| Offload { gso_size, ..sound });
+            [0, 1, 7, 299, 300, 301, 0xfffe, 0xffff].map(|gso_size| Offload { gso_size, ..valid });
         let starts = [0, 15, 300].map(|checksum_start| Offload {
             checksum_start,
-            ..sound
+            ..valid
         });
         let types = [1, 3, 4, 5].map(|gso_type| Offload {
             gso_type,
             flags: 0,
-            ..sound
+            ..valid
         });
         frames.extend(
             sizes
@@ -97,14 +97,14 @@ fn odd_frames() -> Vec<(Offload, Vec<u8>)> {
                 .chain(types)
                 .map(|offload| (offload, bytes.clone())),
         );
-        frames.push((sound, bytes[..usize::from(sound.linear)].into()));
+        frames.push((valid, bytes[..usize::from(valid.linear)].into()));
         // A transport header that claims more than there is.
-        let mut long_header = bytes[..usize::from(sound.linear) + 8].to_vec();
-        long_header[usize::from(sound.checksum_start) + 12] = 0xf0;
+        let mut long_header = bytes[..usize::from(valid.linear) + 8].to_vec();
+        long_header[usize::from(valid.checksum_start) + 12] = 0xf0;
         frames.push((
             Offload {
                 gso_size: 2,
-                ..sound
+                ..valid
             },
             long_header,
         ));
@@ -127,7 +127,7 @@ fn odd_packets_are_sent_or_dropped(subject: &Subject) -> Result<()> {
         bench.near.root(&format!(
             "{subject} {MARKING} bandwidth 8kbit limit 400 {words}"
         ))?;
-        // A standing queue makes the law pick the odd packets, and so try to mark them.
+        // A standing queue makes the law try to mark the odd packets.
         bench.source.set_priority(BULK)?;
         repeat(100.0, 0.6, |_| {
             bench.source.send(Frame {

@@ -1,197 +1,151 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Every kind below every parent: the books of each level balance, whatever is dropped or split.
+//! Every kind below every parent: the counters of each level agree, whatever is dropped or split.
 
+use crate::bench::tree::{Parent, Speed, Tree, PARENTS};
 use crate::bench::{frame, Arrival};
 use crate::cases::prelude::*;
-use std::fmt;
+use aqm_netlink::Qdisc;
 
 inventory::submit!(File(|suite| {
-    for parent in PARENTS {
-        // The subset has every parent, each with some kind.
-        let family = cross(kinds_and_flows(), &[parent]);
+    // The subset has some of the parents, each with some kind.
+    let mut parents = PARENTS;
+    suite.random("parents").shuffle(&mut parents);
+    for (index, parent) in parents.into_iter().enumerate() {
+        let family = cross(kinds_and_flows().chain(codels()), &[parent]);
         suite
-            .each(Debug, every_level_balances, family)
+            .each(Debug, the_counters_of_every_level_agree, family)
             .cost(4)
-            .sample(1);
+            .sample(usize::from(index < PARENTS_IN_SUBSET));
     }
+    let filling = Vec::from_iter(PARENTS.into_iter().filter(Parent::fills_its_child));
     suite
-        .each(Debug, hfsc_goes_on_when_its_last_packet_is_dropped, kinds())
+        .each(
+            Debug,
+            drops_at_dequeue_reach_the_parent,
+            cross(codels(), &filling),
+        )
+        .cost(4)
+        .sample(2);
+    let pacing = Vec::from_iter(PARENTS.into_iter().filter(Parent::paces_its_child));
+    suite
+        .each(
+            Debug,
+            head_drops_reach_the_parent,
+            cross(kinds_with(&["flows 64"]), &pacing),
+        )
+        .cost(4)
+        .sample(1);
+    suite
+        .each(
+            Debug,
+            hfsc_goes_on_when_its_last_packet_is_dropped,
+            kinds().chain(codels()),
+        )
         .cost(3)
         .sample(1);
 }));
 
-/// A qdisc `2:` with one class, `2:1`, that gets every packet.
-#[derive(Clone, Copy)]
-struct Parent {
-    /// Its kind and options, or nothing if the subject is the root.
-    words: &'static str,
-    /// The options of that class, if it must be added.
-    class: Option<&'static str>,
-}
+/// With the three cases of drops at dequeue, this makes about 40 CPU-seconds of `make test`.
+const PARENTS_IN_SUBSET: usize = 7;
 
-const fn parent(words: &'static str, class: Option<&'static str>) -> Parent {
-    Parent { words, class }
-}
-
-const PARENTS: [Parent; 10] = [
-    parent("htb", Some("htb rate 100mbit quantum 1514")),
-    parent("hfsc", Some("hfsc sc rate 100mbit")),
-    parent("drr", Some("drr")),
-    parent("qfq", Some("qfq maxpkt 4096")),
-    parent("ets bands 2", None),
-    parent("prio", None),
-    parent("tbf rate 100mbit burst 4096 limit 1", None),
-    parent("netem limit 10000 duplicate 100%", None),
-    parent("mq", None),
-    parent("", None),
-];
-
-impl fmt::Display for Parent {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.words.split_whitespace().next().unwrap_or("root"))
-    }
-}
-
+/// The payload of a segment. It is longer than the headers, so a frame's length tells its segments.
 const PAYLOAD: usize = 200;
 
-/// A tree whose link can be stopped, so that a backlog forms however slowly the guest runs. The
-/// gate is a `tbf` at the root, which also peeks, or else the subject's own shaper.
-struct Tree {
-    bench: Bench,
-    subject: Subject,
-    parent: String,
+/// The baseline that drops at dequeue, with one queue and with many.
+fn codels() -> impl Iterator<Item = Subject> + Clone {
+    let kind = aqm_baselines::KINDS
+        .iter()
+        .find(|kind| kind.name == "rcodel");
+    kind.into_iter()
+        .flat_map(|&kind| ["", "flows 64"].map(|words| Subject { kind, words }))
 }
 
-impl Tree {
-    fn new(subject: Subject, parent: Parent) -> Result<Self> {
-        let name = parent.to_string();
-        let bench = Bench::bare(if name == "mq" { "numtxqueues 2" } else { "" })?;
-        let mut tree = Self {
-            bench,
-            subject,
-            parent: name,
-        };
-        let near = &mut tree.bench.near;
-        let mut place = "parent 2:1";
-        match tree.parent.as_str() {
-            "root" => place = "root",
-            "mq" => {
-                near.tc("qdisc add root handle 2: mq")?;
-                near.tc("qdisc add clsact")?;
-                near.tc("filter add egress matchall action skbedit queue_mapping 0")?;
-            }
-            name => {
-                near.tc(&Self::gate("add", "1gbit"))?;
-                near.tc(&format!("qdisc add parent 1:1 handle 2: {}", parent.words))?;
-                if let Some(class) = parent.class {
-                    near.tc(&format!("class add parent 2: classid 2:1 {class}"))?;
-                }
-                if !["tbf", "netem"].contains(&name) {
-                    near.tc("filter add parent 2: matchall classid 2:1")?;
-                }
-            }
-        }
-        // On so fast a link the law drops nothing, until a round gives it a `qref`.
-        near.tc(&format!(
-            "qdisc add {place} handle 10: {subject} target 10s capacity 1gbit"
-        ))?;
-        Ok(tree)
-    }
-
-    fn gate(verb: &str, rate: &str) -> String {
-        format!("qdisc {verb} root handle 1: tbf rate {rate} burst 1600 limit 1")
-    }
-
-    fn change(&mut self, words: &str) -> Result<()> {
-        self.bench
-            .near
-            .change(&format!("{} {words}", self.subject.kind.name))
-    }
-
-    fn set_open(&mut self, open: bool) -> Result<()> {
-        if ["root", "mq"].contains(&self.parent.as_str()) {
-            // With so much overhead, a packet takes half a second.
-            return self.change(if open {
-                "unlimited"
-            } else {
-                "bandwidth 8kbit overhead 256"
-            });
-        }
-        self.bench
-            .near
-            .tc(&Self::gate("change", if open { "1gbit" } else { "8bit" }))
-            .map(drop)
-    }
-
-    /// Overloads the queue under the options `hold`, applies `shrink`, and lets it drain.
-    fn round(&mut self, segments: usize, hold: &str, shrink: &str) -> Result<()> {
-        self.change(hold)?;
-        self.set_open(false)?;
-        let before = self.bench.near.subject()?;
-        let frame = Frame {
-            protocol: frame::TCP,
-            payload: PAYLOAD,
-            ..Frame::udp(100).times(segments)
-        };
-        let mut offered = 0;
-        let mut offer = |bench: &Bench, port: u16, count| {
-            offered += count as usize;
-            // In `redtail`, both queues take part.
-            bench.source.set_priority(BULK - u32::from(port % 2))?;
-            bench.source.burst(frame.to_port(port), count)
-        };
-        // One long flow, and then others for which it must make way.
-        [(2, 24), (1, 3), (3, 2), (4, 2)]
-            .into_iter()
-            .try_for_each(|(port, count)| offer(&self.bench, port, count))?;
-        let full = self.bench.near.subject()?;
-        self.change(shrink)?;
-        let shrunk = self.bench.near.subject()?.counters.qlen;
-        // netem keeps the backlog to itself, and hands its child one packet at a time.
-        if self.parent != "netem" {
-            ensure!(
-                full.counters.drops > before.counters.drops,
-                "the queue did not overflow"
-            );
-            ensure!(full.counters.qlen > 3, "it held {}", full.counters.qlen);
-            ensure!(shrunk <= 3, "after `{shrink}` it holds {shrunk}");
-        }
-        offer(&self.bench, 5, 2)?;
-        self.set_open(true)?;
-        // tbf looks at its new rate only when a packet comes.
-        offer(&self.bench, 6, 1)?;
-
-        self.bench.near.drain()?;
-        let after = self.bench.near.subject()?;
-        ensure!(
-            after.stat(&shared::MEMORY_USED) == 0,
-            "an empty queue is charged for memory"
-        );
-        let drops = (after.counters.drops - before.counters.drops) as usize;
-        let dropped = drops
-            * if hold.contains("no-split-gso") {
-                segments
-            } else {
-                1
-            };
-        let offered = offered * segments * if self.parent == "netem" { 2 } else { 1 };
-        let worth = |arrival: &Arrival| arrival.bytes.len() / PAYLOAD;
-        let came: usize = self
-            .bench
-            .collect(offered.saturating_sub(dropped), worth)?
-            .iter()
-            .map(worth)
-            .sum();
-        ensure!(
-            came + dropped == offered,
-            "of {offered} segments, {came} came and {dropped} were dropped"
-        );
-        Ok(())
-    }
+fn drops_since(tree: &mut Tree, before: &Qdisc) -> Result<usize> {
+    Ok((tree.bench.near.subject()?.counters.drops - before.counters.drops) as usize)
 }
 
-fn every_level_balances(&With(subject, parent): &With<Parent>) -> Result<()> {
+/// Waits until every level says that it is empty, and returns the packets dropped since `before`.
+fn drain(tree: &mut Tree, before: &Qdisc) -> Result<usize> {
+    tree.bench.near.drain()?;
+    ensure!(
+        tree.bench.near.subject()?.stat(&shared::MEMORY_USED) == 0,
+        "an empty queue is charged for memory"
+    );
+    drops_since(tree, before)
+}
+
+/// Returns the arrivals, which with the `dropped` segments must be all that were `offered`.
+fn account(
+    tree: &mut Tree,
+    offered: usize,
+    dropped: usize,
+    segments: fn(&Arrival) -> usize,
+) -> Result<Vec<Arrival>> {
+    let offered = offered * tree.parent.copies();
+    let arrivals = tree
+        .bench
+        .collect(offered.saturating_sub(dropped), segments)?;
+    let came: usize = arrivals.iter().map(segments).sum();
+    ensure!(
+        came + dropped == offered,
+        "of {offered} segments, {came} came and {dropped} were dropped"
+    );
+    Ok(arrivals)
+}
+
+/// Overloads the queue under the options `hold`, applies `shrink`, and lets it drain.
+fn overflow(tree: &mut Tree, segments: usize, hold: &str, shrink: &str) -> Result<()> {
+    tree.change(hold)?;
+    tree.set_speed(Speed::Stopped)?;
+    let before = tree.bench.near.subject()?;
+    let frame = Frame {
+        protocol: frame::TCP,
+        payload: PAYLOAD,
+        ..Frame::udp(100).times(segments)
+    };
+    let mut offered = 0;
+    let mut offer = |bench: &Bench, port: u16, count| {
+        offered += count as usize;
+        // In `redtail`, both queues take part.
+        bench.source.set_priority(BULK - u32::from(port % 2))?;
+        bench.source.burst(frame.to_port(port), count)
+    };
+    // One long flow, and then others for which it must make way.
+    [(2, 24), (1, 3), (3, 2), (4, 2)]
+        .into_iter()
+        .try_for_each(|(port, count)| offer(&tree.bench, port, count))?;
+    let full = tree.bench.near.subject()?.counters;
+    tree.change(shrink)?;
+    let shrunk = tree.bench.near.subject()?.counters.qlen;
+    if tree.parent.fills_its_child() {
+        ensure!(
+            full.drops > before.counters.drops,
+            "the queue did not overflow"
+        );
+        ensure!(full.qlen > 3, "its backlog was {} packets", full.qlen);
+        ensure!(
+            shrunk <= 3,
+            "after `{shrink}` its backlog is {shrunk} packets"
+        );
+    }
+    offer(&tree.bench, 5, 2)?;
+    tree.set_speed(Speed::Full)?;
+    offer(&tree.bench, 6, 1)?;
+
+    let segments_in_a_drop = if hold.contains("no-split-gso") {
+        segments
+    } else {
+        1
+    };
+    let dropped = drain(tree, &before)? * segments_in_a_drop;
+    account(tree, offered * segments, dropped, |arrival| {
+        arrival.bytes.len() / PAYLOAD
+    })
+    .map(drop)
+}
+
+fn the_counters_of_every_level_agree(&With(subject, parent): &With<Parent>) -> Result<()> {
     let mut tree = Tree::new(subject, parent)?;
     for (segments, hold, shrink) in [
         (1, "limit 12", "limit 1"),
@@ -203,26 +157,92 @@ fn every_level_balances(&With(subject, parent): &With<Parent>) -> Result<()> {
             "limit 2 flows 3",
         ),
     ] {
-        let round = tree.round(segments, hold, shrink);
+        let round = overflow(&mut tree, segments, hold, shrink);
         round.with_context(|| format!("with {segments} segments, `{hold}` and `{shrink}`"))?;
     }
     // The parent must also forget a child that is taken away with its backlog.
     tree.change("limit 20")?;
-    tree.set_open(false)?;
+    tree.set_speed(Speed::Stopped)?;
     tree.bench.source.burst(Frame::udp(500), 10)?;
-    let place = if tree.parent == "root" {
-        "root"
-    } else {
-        "parent 2:1"
-    };
-    tree.bench
-        .near
-        .tc(&format!("qdisc replace {place} handle 11: {subject}"))?;
-    if !["root", "mq"].contains(&tree.parent.as_str()) {
-        tree.set_open(true)?;
-        tree.bench.source.send(Frame::udp(100))?;
-    }
+    tree.replace_subject()?;
+    tree.bench.source.send(Frame::udp(100))?;
     tree.bench.carries_traffic()
+}
+
+/// Queues `count` frames without loss, and then drains them slowly with a sojourn time far above
+/// CoDel's target. Returns the numbers of those that arrive, of `0..=count`.
+fn drain_late(tree: &mut Tree, frame: Frame, count: u32, interval: &str) -> Result<Vec<u32>> {
+    tree.change("target 10s ceiling 0 limit 1000")?;
+    tree.set_speed(Speed::Stopped)?;
+    let before = tree.bench.near.subject()?;
+    tree.bench.source.burst(frame, count)?;
+    ensure!(
+        drops_since(tree, &before)? == 0,
+        "packets were dropped at enqueue"
+    );
+    tree.change(&format!("target 100us interval {interval}"))?;
+    tree.set_speed(Speed::Slow)?;
+    tree.bench.source.send(Frame {
+        number: count,
+        ..frame
+    })?;
+    let dropped = drain(tree, &before)?;
+    let arrivals = account(tree, count as usize + 1, dropped, |_| 1)?;
+    let numbers = Vec::from_iter(arrivals.iter().map(Arrival::number));
+    println!("with interval {interval}, these came: {numbers:?}");
+    ensure!(dropped > 0, "nothing was dropped at dequeue");
+    ensure!(
+        numbers.last() == Some(&count),
+        "the last packet was dropped"
+    );
+    Ok(numbers)
+}
+
+fn drops_at_dequeue_reach_the_parent(&With(subject, parent): &With<Parent>) -> Result<()> {
+    let mut tree = Tree::new(subject, parent)?;
+    if !parent.paces_its_child() {
+        // Even at full speed, the sanitizers make so many packets take several intervals.
+        drain_late(&mut tree, Frame::udp(250), 300, "1ms")?;
+        return tree.bench.carries_traffic();
+    }
+    // A packet takes half an interval, so drops and departures alternate.
+    drain_late(&mut tree, Frame::udp(250), 40, "20ms")?;
+    // A packet takes 60 intervals, so one dequeue finds a drop due for all but the last.
+    // CoDel spares a backlog of up to one MTU, which with this overhead is less than a packet.
+    tree.change("overhead 256")?;
+    let numbers = drain_late(&mut tree, Frame::udp(1514), 30, "1ms")?;
+    // Frame 30 only wakes the link, and can come after the others have left.
+    let is_final_run = |pair: &[u32]| pair[1] >= 29 && pair[1] - pair[0] > 20;
+    ensure!(
+        numbers.windows(2).any(is_final_run),
+        "no run of drops reached the last packet"
+    );
+    tree.bench.carries_traffic()
+}
+
+/// With `flows`, a law's drops fall on the head of a flow, at dequeue.
+fn head_drops_reach_the_parent(&With(subject, parent): &With<Parent>) -> Result<()> {
+    let mut tree = Tree::new(subject, parent)?;
+    tree.change("target auto capacity 200kbit qref 2 ceiling 0 limit 5000 memlimit 32mb")?;
+    tree.set_speed(Speed::Slow)?;
+    tree.bench.source.set_priority(BULK)?;
+    let (before, mut offered) = (tree.bench.near.subject()?, 0);
+    while drops_since(&mut tree, &before)? < 5 {
+        ensure!(offered < 3000, "the law drops nothing");
+        // Three times the link's rate, in two flows.
+        repeat(150.0, 0.2, |index| {
+            offered += 1;
+            tree.bench
+                .source
+                .send(Frame::udp(500).to_port(index as u16 % 2))
+        })?;
+    }
+    tree.set_speed(Speed::Full)?;
+    tree.bench.source.send(Frame::udp(500))?;
+    let dropped = drain(&mut tree, &before)?;
+    let after = tree.bench.near.subject()?;
+    ensure!(after.stat(&shared::OVERLIMIT) == 0, "the queue overflowed");
+    account(&mut tree, offered + 1, dropped, |_| 1).map(drop)
 }
 
 fn hfsc_goes_on_when_its_last_packet_is_dropped(subject: &Subject) -> Result<()> {

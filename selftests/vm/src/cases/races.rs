@@ -61,33 +61,42 @@ fn under_traffic(namespace: &Namespace, work: impl FnOnce(&Traffic) -> Result<()
     };
     let mut random = random();
     thread::scope(|scope| {
-        scope.spawn(|| {
+        let sender = scope.spawn(|| {
+            let mut accepted = 0;
             while !traffic.stop.load(Relaxed) {
                 let frame = Frame::udp(300)
                     .to_port(random.u16(..16))
                     .times(random.usize(1..4));
                 // The device is down or gone for some of the time.
                 let _ = source.set_priority(BULK - random.u32(..2));
-                let _ = source.send(Frame {
+                let sent = source.send(Frame {
                     ecn: ECT * random.u8(..2),
                     ..frame
                 });
+                accepted += u32::from(sent.is_ok());
                 traffic.sent.fetch_add(1, Relaxed);
             }
+            accepted
         });
-        scope.spawn(|| {
+        let dumper = scope.spawn(|| {
+            let mut dumps = 0;
             while !traffic.stop.load(Relaxed) {
-                let _ = (netlink.qdiscs(), netlink.classes());
+                dumps += u32::from(netlink.qdiscs().is_ok() & netlink.classes().is_ok());
                 thread::sleep(Duration::from_millis(5));
             }
+            dumps
         });
         let outcome = work(&traffic);
         traffic.stop.store(true, Relaxed);
-        outcome
+        let [packets, dumps] = [sender, dumper].map(|thread| thread.join().unwrap_or(0));
+        outcome?;
+        // Without these there was no race.
+        expect("packets sent meanwhile", packets.into(), 50.0..)?;
+        expect("dumps made meanwhile", dumps.into(), 1.0..)
     })
 }
 
-/// Repeats `step` under traffic. Afterwards the books balance and packets pass.
+/// Repeats `step` under traffic. Afterwards the counters agree and packets pass.
 fn race(
     subject: &Subject,
     steps: u32,
@@ -100,6 +109,11 @@ fn race(
             step(&mut bench)
         })
     })?;
+    expect(
+        "packets that passed meanwhile",
+        bench.sink.take()?.len() as f64,
+        1.0..,
+    )?;
     let all_auto = encode(subject.kind.options().map(|opt| (opt.attr, None)));
     bench.near.netlink.change(subject.kind.name, &all_auto)?;
     bench.carries_traffic()?;
@@ -111,19 +125,37 @@ fn race(
 }
 
 fn change_and_dump(subject: &Subject) -> Result<()> {
-    let mut random = random();
-    race(subject, 100, |bench| {
+    const CHANGES: u32 = 100;
+    let (mut random, mut applied) = (random(), 0);
+    race(subject, CHANGES, |bench| {
         let mut request = any_request(subject.kind, &mut random);
-        request.insert(shared::BANDWIDTH.attr, Some(random.u64(10_000..200_000)));
-        match bench
-            .near
-            .netlink
-            .change(subject.kind.name, &encode(request))
-        {
-            Err(refused) if refused.reason.is_none() => Err(refused.into()),
-            _ => Ok(()),
+        let rate = Some(random.u64(10_000..200_000));
+        request.insert(shared::BANDWIDTH.attr, rate);
+        let netlink = &mut bench.near.netlink;
+        let before = netlink.subject()?.options();
+        let answer = netlink.change(subject.kind.name, &encode(request));
+        let after = netlink.subject()?.options();
+        match answer {
+            Ok(()) => {
+                ensure!(
+                    after[&shared::BANDWIDTH.attr] == rate,
+                    "an accepted change left {after:?}"
+                );
+                applied += 1;
+            }
+            Err(refused) => {
+                ensure!(refused.reason.is_some(), refused);
+                ensure!(after == before, "a refused change left {after:?}");
+            }
         }
-    })
+        Ok(())
+    })?;
+    // Every value is in range, so only a request whose options conflict is refused.
+    expect(
+        "the share applied",
+        f64::from(applied) / f64::from(CHANGES),
+        0.5..,
+    )
 }
 
 fn replace_and_delete(subject: &Subject) -> Result<()> {
@@ -156,14 +188,14 @@ fn namespace_exit(subject: &Subject) -> Result<()> {
     let mut bench = Bench::bare("")?;
     under_traffic(&bench.near.namespace.try_clone()?, |traffic| {
         for index in 0..2 {
-            let doomed = Namespace::new()?;
+            let exiting = Namespace::new()?;
             let door = format!("door{index}");
             bench.near.namespace.run(&format!(
                 "ip link add {door} up type veth peer name inner netns {}",
-                doomed.path()
+                exiting.path()
             ))?;
-            doomed.run("ip link set inner up")?;
-            doomed.batch(
+            exiting.run("ip link set inner up")?;
+            exiting.batch(
                 "tc",
                 &[
                     format!(
@@ -182,14 +214,14 @@ fn namespace_exit(subject: &Subject) -> Result<()> {
             traffic.wait(60);
             expect(
                 "packets queued",
-                TcSocket::open(&doomed, "inner")?
+                TcSocket::open(&exiting, "inner")?
                     .subject()?
                     .counters
                     .qlen
                     .into(),
                 1.0..,
             )?;
-            drop(doomed);
+            drop(exiting);
             let mut looks = (0..1000).inspect(|_| traffic.wait(20));
             ensure!(
                 looks.any(|_| TcSocket::open(&bench.near.namespace, &door).is_err()),

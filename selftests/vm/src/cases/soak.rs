@@ -19,33 +19,37 @@ inventory::submit!(File(|suite| {
         .soak();
 }));
 
+/// Twelve readings of memory in the hour: enough to compare its start with its end.
 const PERIODS: usize = 12;
 const PERIOD_SECONDS: f64 = 300.0;
 
-/// One long-lived qdisc and its books, in segments.
-struct Tenant {
+/// One long-lived qdisc and its counts, in segments.
+struct Instance {
     subject: Subject,
     bench: Bench,
     offered: usize,
     came: usize,
+    /// Changes applied in this period.
+    changes: u32,
 }
 
-impl Tenant {
-    fn step(&mut self, random: &mut Rng, most_packets: u32) -> Result<()> {
+impl Instance {
+    fn step(&mut self, random: &mut Rng, max_packets: u32) -> Result<()> {
         let kind = self.subject.kind;
         if random.u8(..3) == 0 {
             let mut request = any_request(kind, random);
             // Slow links keep a queue standing on few packets. Splitting makes drops countable.
             request.insert(
                 shared::BANDWIDTH.attr,
-                Some(random.u64(1000..=u64::from(most_packets) * 300)),
+                Some(random.u64(1000..=u64::from(max_packets) * 300)),
             );
             request.insert(shared::SPLIT_GSO.attr, Some(1));
-            if let Err(refused) = self.bench.near.netlink.change(kind.name, &encode(request)) {
-                ensure!(refused.reason.is_some(), refused);
+            match self.bench.near.netlink.change(kind.name, &encode(request)) {
+                Ok(()) => self.changes += 1,
+                Err(refused) => ensure!(refused.reason.is_some(), refused),
             }
         }
-        for _ in 0..random.u32(..most_packets) {
+        for _ in 0..random.u32(..max_packets) {
             let (wrapping, segments) = match random.u8(..8) {
                 0 => (Wrapping::Ipv4, 3),
                 _ => (Wrapping::ALL[random.usize(..Wrapping::ALL.len())], 1),
@@ -67,9 +71,11 @@ impl Tenant {
         Ok(())
     }
 
-    /// Returns to the defaults, empties the queue and checks the books.
+    /// Returns to the defaults, empties the queue and checks that the counters agree.
     fn settle(&mut self) -> Result<()> {
         let kind = self.subject.kind;
+        let changes = std::mem::take(&mut self.changes);
+        ensure!(changes > 0, "{}: every change was refused", kind.name);
         let defaults = kind
             .options()
             .map(|opt| (opt.attr, (opt.attr == shared::SPLIT_GSO.attr).then_some(1)));
@@ -95,27 +101,28 @@ impl Tenant {
 }
 
 /// Gives the kernel's memory in bytes at the end of each period.
-fn soak(most_packets: u32) -> Result<Vec<f64>> {
-    let tenant = |subject| {
-        Ok(Tenant {
+fn soak(max_packets: u32) -> Result<Vec<f64>> {
+    let instance = |subject| {
+        Ok(Instance {
             subject,
             bench: Bench::new(&format!("{subject} split-gso"))?,
             offered: 0,
             came: 0,
+            changes: 0,
         })
     };
-    let mut tenants = kinds().map(tenant).collect::<Result<Vec<_>>>()?;
+    let mut instances = kinds().map(instance).collect::<Result<Vec<_>>>()?;
     let (mut random, mut memory) = (random(), Vec::new());
     for period in 1..=PERIODS {
         repeat(0.5, PERIOD_SECONDS, |_| {
-            tenants
+            instances
                 .iter_mut()
-                .try_for_each(|tenant| tenant.step(&mut random, most_packets))
+                .try_for_each(|instance| instance.step(&mut random, max_packets))
         })?;
-        tenants.iter_mut().try_for_each(Tenant::settle)?;
+        instances.iter_mut().try_for_each(Instance::settle)?;
         memory.push(kernel_memory()?);
-        let (offered, came) = tenants.iter().fold((0, 0), |sum, tenant| {
-            (sum.0 + tenant.offered, sum.1 + tenant.came)
+        let (offered, came) = instances.iter().fold((0, 0), |sum, instance| {
+            (sum.0 + instance.offered, sum.1 + instance.came)
         });
         let (minutes, kb) = (
             period as f64 * PERIOD_SECONDS / 60.0,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Deals cases to guests, boots those, and prints what they report.
+//! Distributes cases over guests, boots those, and prints what they report.
 
 use super::{Case, Event, Machine, Outcome};
 use anyhow::{ensure, Context, Result};
@@ -9,12 +9,13 @@ use std::process::{Command, ExitCode, Stdio};
 use std::time::{Duration, Instant};
 use std::{cmp::Reverse, sync::Mutex, thread};
 
-/// A guest is stopped as hung after this many times its cases' cost, and an allowance to boot.
-const PATIENCE: u32 = 20;
+/// A guest counts as hung after this many times its cases' cost, plus an allowance to boot. Both are
+/// generous, as a busy host that emulates can be ten times slower than an idle one.
+const TIMEOUT_FACTOR: u32 = 20;
 const BOOT_SECONDS: u32 = 900;
 
 /// A second guest is not worth its boot for less than this cost.
-const LEAST_SHARE: u32 = 60;
+const MIN_SHARE: u32 = 60;
 
 /// The work of one guest.
 struct Boot {
@@ -23,27 +24,27 @@ struct Boot {
     cost: u32,
 }
 
-/// Makes about `jobs` boots of equal cost, the dearest first.
-fn deal(mut cases: Vec<&Case>, jobs: usize) -> Vec<Boot> {
+/// Makes about `jobs` boots of equal cost, the costliest first.
+fn distribute(mut cases: Vec<&Case>, jobs: usize) -> Vec<Boot> {
     let total: u32 = cases.iter().map(|case| case.cost).sum();
-    let share = (total / jobs as u32).max(LEAST_SHARE);
+    let share = (total / jobs as u32).max(MIN_SHARE);
     cases.sort_by_key(|case| Reverse(case.cost));
     let mut boots = Vec::new();
     for machine in Machine::ALL {
         let cases = cases.iter().filter(|case| case.machine == machine);
         let cost: u32 = cases.clone().map(|case| case.cost).sum();
-        let mut hands = Vec::from_iter((0..((cost + share / 2) / share).max(1)).map(|_| Boot {
+        let mut shares = Vec::from_iter((0..((cost + share / 2) / share).max(1)).map(|_| Boot {
             machine,
             names: Vec::new(),
             cost: 0,
         }));
         for case in cases {
-            if let Some(boot) = hands.iter_mut().min_by_key(|boot| boot.cost) {
+            if let Some(boot) = shares.iter_mut().min_by_key(|boot| boot.cost) {
                 boot.names.push(case.name.clone());
                 boot.cost += case.cost;
             }
         }
-        boots.extend(hands.into_iter().filter(|boot| !boot.names.is_empty()));
+        boots.extend(shares.into_iter().filter(|boot| !boot.names.is_empty()));
     }
     boots.iter_mut().for_each(|boot| boot.names.sort());
     boots.sort_by_key(|boot| Reverse(boot.cost));
@@ -85,7 +86,7 @@ impl Run {
     /// Runs the cases in `jobs` guests at a time, and prints the totals.
     pub fn all(self, cases: Vec<&Case>, jobs: usize) -> ExitCode {
         println!("running {} cases with seed {}", cases.len(), self.seed);
-        let boots = Mutex::new(deal(cases, jobs).into_iter());
+        let boots = Mutex::new(distribute(cases, jobs).into_iter());
         let next = || boots.lock().ok()?.next();
         thread::scope(|scope| {
             for _ in 0..jobs {
@@ -105,7 +106,7 @@ impl Run {
     fn finish(&self, mut boot: Boot) {
         while !boot.names.is_empty() {
             let before = boot.names.len();
-            if let Err(error) = self.attend(&mut boot) {
+            if let Err(error) = self.supervise(&mut boot) {
                 let name = format!("the guest ({})", boot.machine.flags().join(" "));
                 self.record(&name, Err(error).into(), None, &[]);
             }
@@ -119,10 +120,13 @@ impl Run {
     }
 
     /// Boots one guest, and takes each case off the list as it begins.
-    fn attend(&self, boot: &mut Boot) -> Result<()> {
+    fn supervise(&self, boot: &mut Boot) -> Result<()> {
         let mut guest = Command::new("vm-images/run")
             .args(boot.machine.flags())
-            .arg(format!("--timeout={}", BOOT_SECONDS + PATIENCE * boot.cost))
+            .arg(format!(
+                "--timeout={}",
+                BOOT_SECONDS + TIMEOUT_FACTOR * boot.cost
+            ))
             .args(["build/cargo/debug/aqm-selftests", "--guest"])
             .arg(format!("--seed={}", self.seed))
             .args(&boot.names)

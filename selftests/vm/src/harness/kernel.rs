@@ -10,7 +10,7 @@ use std::{os::unix::fs::OpenOptionsExt, thread, time::Duration};
 pub const KMEMLEAK: &str = "/sys/kernel/debug/kmemleak";
 
 /// kmemleak reports nothing younger than five seconds.
-const LEAST_AGE: Duration = Duration::from_secs(6);
+const MIN_AGE: Duration = Duration::from_secs(6);
 
 /// Syslog's priority for a warning from the kernel.
 const WARNING: u32 = 4;
@@ -50,7 +50,7 @@ impl Log {
                 other => other.context("the kernel's log overflowed")?,
             };
             let record = String::from_utf8_lossy(&record[..length]);
-            let (fields, text) = record.split_once(';').context("a log record lacks `;`")?;
+            let (fields, text) = record.split_once(';').context("a log record has no `;`")?;
             let priority: u32 = fields.split(',').next().unwrap_or_default().parse()?;
             if priority <= WARNING && !HARMLESS.iter().any(|part| text.contains(part)) {
                 warnings.push(text.trim_end().to_owned());
@@ -66,7 +66,7 @@ impl Log {
 /// Fails if kmemleak finds memory to which nothing points.
 pub fn leaks_nothing() -> Result<()> {
     // An object is a suspect only once two scans have seen it unchanged.
-    for pause in [LEAST_AGE, Duration::ZERO] {
+    for pause in [MIN_AGE, Duration::ZERO] {
         thread::sleep(pause);
         fs::write(KMEMLEAK, "scan").context("kmemleak has turned itself off")?;
     }

@@ -30,7 +30,7 @@ impl Machine {
     }
 }
 
-/// The least run that takes a case.
+/// The smallest run that takes a case.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scope {
     Subset,
