@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # The tests in the VM (docs/safety.md). ONLY='a b' runs every case whose name holds a or b, SEED
-# picks another subset, JOBS is the number of guests at a time, and ARGS passes flags such as --list.
+# selects another subset, JOBS is the number of guests at a time, and ARGS passes flags such as --list.
 
 SELFTESTS := $(TOOL) $(BIN)/aqm-selftests $(if $(SEED),--seed $(SEED)) $(if $(JOBS),--jobs $(JOBS)) $(ARGS)
 
