@@ -2,7 +2,9 @@
 
 .PHONY: images shell vng
 images: ## Build the root and the kernels now, and not when they are first needed
-	@for image in disk kernel user-mode-kernel debug-kernel; do vm-images/image $$image || exit; done
+	@vm-images/image disk && vm-images/image kernel
+	@# Each build has long stretches that use one core, which the other fills.
+	@vm-images/image user-mode-kernel & other=$$!; vm-images/image debug-kernel; status=$$?; wait $$other && exit $$status
 
 shell: ## Open a shell in the VM
 	$(RUN) $(ARGS)
