@@ -33,15 +33,20 @@ quiet_cmd_aqm_bindgen = BINDGEN $@
 $(obj)/qdisc/bindings_generated.rs: $(src)/qdisc/net/helpers.c $(src)/qdisc/net/bindgen_parameters FORCE
 	$(call if_changed_dep,aqm_bindgen)
 
-# The build fails if a module can reach a Rust panic. With debug assertions the standard library
-# checks its own preconditions by panicking, and without full optimisation dead checks remain.
-ifeq ($(CONFIG_RUST_DEBUG_ASSERTIONS)$(CONFIG_CC_OPTIMIZE_FOR_SIZE),)
+# The build fails if a module can reach a Rust panic. Dead checks remain without full optimisation,
+# so the modules get it in a kernel that is optimised for size too.
+RUSTFLAGS_qdisc/aqm.o := -Copt-level=2
+RUSTFLAGS_qdisc/baselines/baselines.o := -Copt-level=2
 always-m += qdisc/aqm.checked
 always-$(AQM_BASELINES) += qdisc/baselines/baselines.checked
-endif
 
+ifdef CONFIG_RUST_DEBUG_ASSERTIONS
+quiet_cmd_aqm_check = SKIP    the panic check of $<: with CONFIG_RUST_DEBUG_ASSERTIONS, core itself panics
+      cmd_aqm_check = touch $@
+else
 quiet_cmd_aqm_check = PANICS  $<
       cmd_aqm_check = bash $(src)/qdisc/check-panics $(NM) $< && touch $@
+endif
 
 $(obj)/%.checked: $(obj)/%.o FORCE
 	$(call if_changed,aqm_check)

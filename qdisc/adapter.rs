@@ -1,23 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Joins the core to the kernel: packets are `sk_buff`s, and an [`Aqm`] is a qdisc.
+//! Joins the core to the kernel: packets are `sk_buff`s, and a [`Qdisc`] is a `struct Qdisc`.
 
-use crate::aqm::{Aqm, Change};
+use crate::math::units::Nanos;
+use crate::net::context::{self, AttachPoint, Backlog, Call, Context, Control, Dequeue, Enqueue};
 use crate::net::netlink::{Buffer, ClassCounts, ExtAck, OptionsDump, StatsDump};
-use crate::net::operations::{self, Count, Operations};
-use crate::net::qdisc::{Context, Position, Shared};
-use crate::net::skb::{SkBuff, SkbList};
-use crate::platform::{DropReason, Host, NoMemory, Packet, PacketList, Platform, Tag};
-use crate::queue::Discipline;
-use crate::settings::{Refusal, Settings};
-use crate::stat::Stat;
-use crate::units::Nanos;
-use crate::{attribute, shared};
-use kernel::alloc::flags::{GFP_KERNEL_ACCOUNT, __GFP_NOWARN};
-use kernel::prelude::*;
+use crate::net::operations::{Classified, Operations};
+use crate::net::qdisc::{Queue, Reader, Writer};
+use crate::net::runtime::{self, Error, KBox, Result, EINVAL, ENOMEM, ERANGE};
+use crate::net::services;
+use crate::net::skb::SkBuff;
+use crate::net::skb_list::SkbList;
+use crate::packet::ip::halves;
+use crate::platform::{Address, Cb, DropReason, Env, NoMemory, Packet, PacketList, Platform};
+use crate::qdisc::{Change, Overrides, Qdisc};
+use crate::sched::Discipline;
+use crate::uapi::settings::{Refusal, Settings};
+use crate::uapi::stat::Stat;
+use crate::uapi::values::MAX_OPTIONS;
+use crate::uapi::{attribute, shared};
 
-/// Room for every attribute that a kind can have.
-type Attributes = Buffer<{ 64 * attribute::LONGEST }>;
+/// Room for every option that a kind can have and two `GIVEN` masks, or for as many statistics.
+type Attributes = Buffer<{ (MAX_OPTIONS + 2) * attribute::LONGEST }>;
+
+/// The ECN field, in the DS field. Both its bits set are "congestion experienced".
+const ECN_MASK: u8 = 3;
 
 /// The kernel as the core's [`Platform`].
 pub(crate) struct Linux;
@@ -25,16 +32,15 @@ pub(crate) struct Linux;
 impl Platform for Linux {
     type Packet = SkBuff;
     type List = SkbList;
-    type Table<T> = KVVec<T>;
+    type Table<T> = runtime::Table<T>;
 
-    fn table<T>(len: usize, mut entry: impl FnMut() -> T) -> Result<KVVec<T>, NoMemory> {
-        // Any user can ask for one, so it is charged to that user's cgroup.
-        let flags = GFP_KERNEL_ACCOUNT | __GFP_NOWARN;
-        let mut table = KVVec::with_capacity(len, flags).map_err(|_| NoMemory)?;
-        for _ in 0..len {
-            table.push_within_capacity(entry()).map_err(|_| NoMemory)?;
-        }
-        Ok(table)
+    fn table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Self::Table<T>, NoMemory> {
+        runtime::table(len, entry).map_err(|_| NoMemory)
+    }
+
+    #[inline(always)]
+    fn hash(words: &[u64], key: &[u64; 2]) -> u32 {
+        services::hsiphash(words, key)
     }
 }
 
@@ -60,7 +66,10 @@ impl Packet for SkBuff {
     }
 
     fn link_header(&self) -> u32 {
-        self.network_offset().unwrap_or(0)
+        u32::try_from(self.network_offset())
+            .ok()
+            .filter(|&offset| offset <= self.len())
+            .unwrap_or(0)
     }
 
     #[inline]
@@ -68,31 +77,64 @@ impl Packet for SkBuff {
         self.truesize()
     }
 
-    #[inline]
     fn flow_hash(&self, key: &[u64; 2]) -> u32 {
-        SkBuff::flow_hash(self, key)
+        self.dissected_hash(key)
     }
 
     fn transport(&self) -> (u8, [u16; 2]) {
-        SkBuff::transport(self)
+        self.dissected_ports()
     }
 
     fn mark(&mut self) -> bool {
-        self.set_ce()
+        self.change_dsfield(|dsfield| (dsfield & ECN_MASK != 0).then_some(dsfield | ECN_MASK))
     }
 
     fn split(self) -> Result<SkbList, Self> {
-        self.segment()
+        SkbList::segments_of(self)
     }
 
-    #[inline]
-    fn tag(&self) -> Tag {
-        self.scratch().into()
+    #[inline(always)]
+    fn cb(&self) -> Cb {
+        self.private_cb()
     }
 
-    #[inline]
-    fn set_tag(&mut self, tag: Tag) {
-        self.set_scratch(tag.into());
+    #[inline(always)]
+    fn set_cb(&mut self, cb: Cb) {
+        self.set_private_cb(cb);
+    }
+
+    #[inline(always)]
+    fn network_header(&self) -> (u16, &[u8]) {
+        self.inner_header()
+    }
+
+    fn pull_headers(&mut self) {
+        self.may_pull_headers();
+    }
+
+    fn addresses(&self) -> Option<[Address; 2]> {
+        Some(self.dissected_addresses()?.map(halves))
+    }
+
+    fn addresses_before_nat(&self) -> Option<[Address; 2]> {
+        Some(self.conntrack_addresses()?.map(halves))
+    }
+
+    #[inline(always)]
+    fn l4_hash(&self) -> Option<u32> {
+        SkBuff::l4_hash(self)
+    }
+
+    fn fwmark(&self) -> u32 {
+        SkBuff::mark(self)
+    }
+
+    fn is_flow_controlled(&self) -> bool {
+        self.has_sock_wfree()
+    }
+
+    fn wash(&mut self) {
+        self.change_dsfield(|dsfield| Some(dsfield & ECN_MASK));
     }
 }
 
@@ -106,65 +148,78 @@ impl PacketList<SkBuff> for SkbList {
     fn pop(&mut self) -> Option<SkBuff> {
         self.next()
     }
+
+    fn scan(&mut self, visit: impl FnMut(&SkBuff) -> bool) {
+        self.walk(visit);
+    }
+
+    fn remove(&mut self, index: usize) -> Option<SkBuff> {
+        self.unlink(index)
+    }
 }
 
-impl From<DropReason> for operations::DropReason {
+impl From<DropReason> for context::DropReason {
     fn from(reason: DropReason) -> Self {
         match reason {
             DropReason::Overlimit => Self::Overlimit,
             DropReason::Congested => Self::Congested,
-            DropReason::Ceiling => Self::Flood,
-            DropReason::Unsplittable => Self::Generic,
+            DropReason::Ceiling => Self::FloodProtection,
+            DropReason::Unsplittable | DropReason::RedundantAck => Self::Generic,
         }
     }
 }
 
-impl Host<Linux> for Context<'_> {
-    #[inline]
+#[inline(always)]
+fn now() -> Nanos {
+    Nanos(services::ktime_get_ns())
+}
+
+impl<C: Call> Env<Linux> for Context<'_, C> {
+    #[inline(always)]
     fn now(&mut self) -> Nanos {
-        Nanos(Context::now(self))
+        now()
     }
 
-    #[inline]
+    #[inline(always)]
     fn tick(&self) -> u32 {
-        self.jiffies() as u32
+        services::jiffies() as u32
     }
 
-    #[inline]
+    #[inline(always)]
     fn random(&mut self) -> u32 {
-        Context::random(self)
+        services::get_random_u32()
     }
 
     fn mtu(&self) -> (u32, u32) {
-        Context::mtu(self)
+        (Context::mtu(self), self.hard_header_len())
     }
 
-    #[inline]
-    fn parked(&self) -> u32 {
-        Context::parked(self)
+    #[inline(always)]
+    fn requeued(&self) -> u32 {
+        Context::requeued(self)
     }
 
-    fn discard(&mut self, skb: SkBuff, reason: DropReason) {
-        Context::discard(self, skb, reason.into());
+    fn drop_packet(&mut self, skb: SkBuff, reason: DropReason) {
+        self.drop_skb(skb, reason.into());
     }
 
-    #[inline]
+    #[inline(always)]
     fn wake_at(&mut self, time: Nanos) {
-        Context::wake_at(self, time.0);
+        self.watchdog_schedule(time.0);
     }
 }
 
-/// The settings after a request, if they are valid where the qdisc hangs.
-fn amend(
+/// The settings after a request, if they are valid where the qdisc is attached.
+fn settings_after(
     old: &Settings,
     options: &[u8],
-    position: Position,
+    place: AttachPoint,
     extack: &mut ExtAck<'_>,
 ) -> Result<Settings> {
     let kind = old.kind().name;
     let settings = old.with_attributes(options).and_then(|settings| {
         // A parent expects a packet whenever its child has one, and a shaper holds them back.
-        if settings.flag(&shared::BANDWIDTH) && position == Position::Child {
+        if settings.value(&shared::BANDWIDTH).0 != 0 && place == AttachPoint::Child {
             return Err(Refusal::Conflict(
                 "\"bandwidth\" works only at the root or under mq",
             ));
@@ -173,7 +228,7 @@ fn amend(
     });
     match settings {
         Ok(settings) => {
-            if settings.flag(&shared::BANDWIDTH) && position == Position::Queue {
+            if settings.value(&shared::BANDWIDTH).0 != 0 && place == AttachPoint::Queue {
                 extack.say(format_args!(
                     "{kind}: under mq, \"bandwidth\" is for each queue, not the device"
                 ));
@@ -196,91 +251,112 @@ fn no_memory(kind: &str, extack: &mut ExtAck<'_>) -> Error {
     ENOMEM
 }
 
-impl<D: Discipline> Operations for Aqm<Linux, D>
+fn put(attributes: &mut Attributes) -> impl FnMut(&Stat, u64) + '_ {
+    |stat, value| attributes.extend(attribute::encode(stat.attr, Some(value)))
+}
+
+impl<D: Discipline> Queue for Qdisc<Linux, D> {
+    #[inline(always)]
+    fn backlog(&self) -> Backlog {
+        let backlog = Qdisc::backlog(self);
+        Backlog {
+            packets: backlog.packets,
+            bytes: backlog.bytes,
+        }
+    }
+}
+
+impl<D: Discipline> Operations for Qdisc<Linux, D>
 where
     Self: Send,
 {
     const NAME: &'static str = D::KIND.name;
-    const CLASSES: u16 = D::KIND.classes.len() as u16;
+    const FIXED_CLASSES: u16 = D::KIND.classes.len() as u16;
 
     fn init(
-        context: &mut Context<'_>,
+        context: &mut Context<'_, Control>,
         options: &[u8],
         extack: &mut ExtAck<'_>,
     ) -> Result<KBox<Self>> {
-        let position = context.position().ok_or(EINVAL)?;
-        let settings = amend(&Settings::new(D::KIND), options, position, extack)?;
-        let aqm = Self::new(settings, context).map_err(|NoMemory| no_memory(Self::NAME, extack))?;
-        KBox::new(aqm, GFP_KERNEL_ACCOUNT).map_err(|_| no_memory(Self::NAME, extack))
-    }
-
-    #[inline]
-    fn held(&self) -> Count {
-        let held = Aqm::held(self);
-        Count {
-            packets: held.packets,
-            bytes: held.bytes,
-        }
+        let settings = settings_after(
+            &Settings::new(D::KIND),
+            options,
+            context.attach_point(),
+            extack,
+        )?;
+        let qdisc =
+            Self::new(settings, context).map_err(|NoMemory| no_memory(Self::NAME, extack))?;
+        runtime::boxed(qdisc).map_err(|_| no_memory(Self::NAME, extack))
     }
 
     #[inline(always)]
     fn enqueue(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context<'_, Enqueue>,
         skb: SkBuff,
-        class: Option<u16>,
-    ) -> Result<(), operations::DropReason> {
-        Aqm::enqueue(self, skb, class, context).map_err(Into::into)
+        Classified { priority, classid }: Classified,
+    ) -> Result<(), context::DropReason> {
+        Qdisc::enqueue(self, skb, Overrides { priority, classid }, context).map_err(Into::into)
     }
 
     #[inline(always)]
-    fn dequeue(&mut self, context: &mut Context<'_>) -> Option<SkBuff> {
-        Aqm::dequeue(self, context)
+    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>) -> Option<SkBuff> {
+        Qdisc::dequeue(self, context)
     }
 
     fn reset(&mut self, free: impl FnMut(SkBuff)) {
-        Aqm::reset(self, free);
+        Qdisc::reset(self, free);
     }
 
-    fn change(this: &mut Shared<'_, Self>, options: &[u8], extack: &mut ExtAck<'_>) -> Result {
-        let old = this.lock(|locked| locked.state.settings().clone())?;
-        let settings = amend(&old, options, this.position(), extack)?;
+    fn change(this: &mut Writer<'_, Self>, options: &[u8], extack: &mut ExtAck<'_>) -> Result {
+        let old = this.write(|qdisc, _| qdisc.settings().clone())?;
+        let settings = settings_after(&old, options, this.attach_point(), extack)?;
         // Tables are allocated before the lock is taken, and the old ones freed after it.
         let mut change =
             Change::new(&old, settings).map_err(|NoMemory| no_memory(Self::NAME, extack))?;
-        this.lock(|locked| {
-            locked.state.change(&mut change, &mut locked.context);
-            while locked.state.is_over_limit(&locked.context) && locked.drop_parked() {
-                locked.state.count_drop(DropReason::Overlimit);
+        this.write(|qdisc, context| {
+            qdisc.change(&mut change, context);
+            while qdisc.is_over_limit(context) && context.drop_requeued() {
+                qdisc.count_drop(DropReason::Overlimit);
             }
-            locked.state.shrink(&mut locked.context);
+            qdisc.shrink(context);
         })
     }
 
-    fn dump(this: &mut Shared<'_, Self>, out: OptionsDump<'_>) -> Result {
+    fn dump(this: &mut Reader<'_, Self>, out: OptionsDump<'_>) -> Result {
         let mut attributes = Attributes::new();
-        for (attr, value) in this.lock(|locked| locked.state.settings().clone())?.dump() {
+        for (attr, value) in this.read(|qdisc| qdisc.settings().clone())?.dump() {
             attributes.extend(attribute::encode(attr, value));
         }
         out.put(&attributes)
     }
 
-    fn dump_stats(this: &mut Shared<'_, Self>, out: StatsDump<'_>) -> Result {
+    fn dump_stats(this: &mut Reader<'_, Self>, out: StatsDump<'_>) -> Result {
         let mut attributes = Attributes::new();
-        let mut put =
-            |stat: &Stat, value| attributes.extend(attribute::encode(stat.attr, Some(value)));
-        this.lock(|locked| locked.state.report(&mut locked.context, &mut put))?;
+        this.read(|qdisc| qdisc.report(now(), &mut put(&mut attributes)))?;
         out.put(&attributes)
     }
 
-    fn class(&self, minor: u16) -> Option<ClassCounts> {
-        Aqm::class(self, minor).map(|class| ClassCounts {
+    fn class_after(&self, minor: u16) -> Option<u16> {
+        Qdisc::class_after(self, minor, now())
+    }
+
+    fn dump_class_stats(this: &mut Reader<'_, Self>, minor: u16, mut out: StatsDump<'_>) -> Result {
+        let mut attributes = Attributes::new();
+        let class = this
+            .read(|qdisc| qdisc.class(minor, now(), &mut put(&mut attributes)))?
+            .unwrap_or_default();
+        out.put_class(&ClassCounts {
             bytes: class.sent_bytes,
             packets: class.sent_packets,
             drops: class.drops as u32,
             qlen: class.qlen,
             backlog: class.backlog,
-        })
+        })?;
+        match attributes.whole() {
+            Some([]) => Ok(()),
+            _ => out.put(&attributes),
+        }
     }
 }
 
@@ -294,11 +370,11 @@ macro_rules! module_of_kinds {
             $($file: $crate::net::registration::Registration,)*
         }
 
-        impl kernel::Module for Kinds {
-            fn init(module: &'static kernel::ThisModule) -> kernel::error::Result<Self> {
-                use $crate::{adapter::Linux, aqm::Aqm, net::registration::Registration};
+        impl $crate::net::runtime::Module for Kinds {
+            fn init(module: &'static $crate::net::runtime::ThisModule) -> $crate::net::runtime::Result<Self> {
+                use $crate::{adapter::Linux, net::registration::Registration, qdisc::Qdisc};
                 Ok(Self {
-                    $($file: Registration::new::<Aqm<Linux, kinds::$file::$type>>(module)?,)*
+                    $($file: Registration::new::<Qdisc<Linux, kinds::$file::$type>>(module)?,)*
                 })
             }
         }

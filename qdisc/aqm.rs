@@ -16,11 +16,11 @@ mod aqm_core;
 mod net;
 
 use adapter::module_of_kinds;
-use aqm_core::{laws as kinds, *};
+use aqm_core::{aqm::laws as kinds, *};
 
 with_kinds!(module_of_kinds);
 
-kernel::prelude::module! {
+net::runtime::module! {
     type: Kinds,
     name: "sch_aqm",
     authors: ["The rust-aqm developers"],

@@ -25,10 +25,10 @@ use aqm_core::*;
 
 with_baselines!(module_of_kinds);
 
-kernel::prelude::module! {
+net::runtime::module! {
     type: Kinds,
     name: "sch_aqm_baselines",
     authors: ["The rust-aqm developers"],
-    description: "PI, REM and AVQ queue managers",
+    description: "PI, REM, AVQ and CoDel queue managers",
     license: "GPL",
 }

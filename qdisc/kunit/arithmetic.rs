@@ -2,9 +2,9 @@
 
 //! The fixed-point arithmetic, as the kernel's compiler and flags build it.
 
-use crate::fixed::{Packets, Ratio};
-use crate::option::decimal;
-use crate::units::{Nanos, Probability, Rate};
+use crate::math::fixed::{Packets, Ratio};
+use crate::math::units::{Nanos, Probability, Rate};
+use crate::uapi::option::decimal;
 use core::hint::black_box;
 use kernel::macros::kunit_tests;
 

@@ -3,15 +3,15 @@
 //! The adapter, with real `sk_buff`s in a real `struct Qdisc`.
 
 use crate::adapter::Linux;
-use crate::aqm::Aqm;
-use crate::attribute;
-use crate::laws::raqm::{self, Raqm};
-use crate::laws::redtail::{self, RedTail};
+use crate::aqm::laws::raqm::{self, Raqm};
+use crate::aqm::laws::redtail::{self, RedTail};
 use crate::net::fixture::{self, Detached, CONGESTED, OVERFLOWED, QUEUED};
 use crate::net::skb::SkBuff;
-use crate::option::{decimal, Opt};
-use crate::queue::Discipline;
-use crate::shared::{ECN, FLOWS, LIMIT, OVERLOAD, PROFILE, SPLIT_GSO};
+use crate::qdisc::Qdisc;
+use crate::sched::Discipline;
+use crate::uapi::attribute;
+use crate::uapi::option::{decimal, Opt};
+use crate::uapi::shared::{ECN, FLOWS, LIMIT, OVERLOAD, PROFILE, SPLIT_GSO};
 use kernel::macros::kunit_tests;
 use kernel::prelude::*;
 
@@ -22,13 +22,13 @@ const PORT: usize = 37;
 const ECT: u8 = 2;
 const CE: u8 = 3;
 
-/// Options under which `raqm` picks every packet, and marks what it can.
-const PICK_ALL: [(Opt, u64); 5] = [
-    (PROFILE, 1),
-    (raqm::MODE, 1),
-    (raqm::START_PROB, decimal(1, 0)),
-    (ECN, 1),
-    (OVERLOAD, decimal(1, 0)),
+/// Options under which `raqm` marks every packet that it can, and drops the rest.
+const SIGNAL_ALL: [(Opt, u64); 5] = [
+    (PROFILE.erase(), 1),
+    (raqm::MODE.erase(), 1),
+    (raqm::START_PROB.erase(), decimal(1, 0)),
+    (ECN.erase(), 1),
+    (OVERLOAD.erase(), decimal(1, 0)),
 ];
 
 /// Ethernet, IPv4 and TCP headers and a payload of zeroes.
@@ -54,9 +54,9 @@ fn set(qdisc: &mut Detached, options: &[(Opt, u64)]) -> Result {
 
 fn qdisc<D: Discipline>(options: &[(Opt, u64)]) -> Result<Detached>
 where
-    Aqm<Linux, D>: Send,
+    Qdisc<Linux, D>: Send,
 {
-    let mut qdisc = Detached::new::<Aqm<Linux, D>>()?;
+    let mut qdisc = Detached::new::<Qdisc<Linux, D>>()?;
     set(&mut qdisc, options)?;
     Ok(qdisc)
 }
@@ -75,7 +75,7 @@ fn fill(qdisc: &mut Detached, ports: &[u8]) -> Result {
 }
 
 fn next_byte(qdisc: &mut Detached, at: usize) -> Option<u8> {
-    qdisc.dequeue().map(|skb| fixture::head(&skb)[at])
+    qdisc.dequeue().map(|skb| skb.linear()[at])
 }
 
 #[kunit_tests(aqm_adapter)]
@@ -96,7 +96,7 @@ mod tests {
 
     #[test]
     fn a_full_queue_refuses_the_arrival() -> Result {
-        let mut qdisc = qdisc::<Raqm>(&[(LIMIT, 2)])?;
+        let mut qdisc = qdisc::<Raqm>(&[(LIMIT.erase(), 2)])?;
         fill(&mut qdisc, &[1, 2])?;
         assert_eq!(offer(&mut qdisc, tcp(3, 0)?)?, (OVERFLOWED, 1));
         assert_eq!(qdisc.counts(), (2, 2000, 1));
@@ -104,8 +104,8 @@ mod tests {
     }
 
     #[test]
-    fn a_picked_packet_is_marked_if_it_can_be_and_else_dropped() -> Result {
-        let mut qdisc = qdisc::<Raqm>(&PICK_ALL)?;
+    fn a_signalled_packet_is_marked_if_it_can_be_and_else_dropped() -> Result {
+        let mut qdisc = qdisc::<Raqm>(&SIGNAL_ALL)?;
         assert_eq!(offer(&mut qdisc, tcp(1, ECT)?)?, (QUEUED, 0));
         assert_eq!(next_byte(&mut qdisc, TOS), Some(CE));
         assert_eq!(offer(&mut qdisc, tcp(1, 0)?)?, (CONGESTED, 1));
@@ -116,23 +116,23 @@ mod tests {
 
     #[test]
     fn marking_a_clone_leaves_the_original_alone() -> Result {
-        let mut qdisc = qdisc::<Raqm>(&PICK_ALL)?;
+        let mut qdisc = qdisc::<Raqm>(&SIGNAL_ALL)?;
         let original = tcp(1, ECT)?;
         assert_eq!(offer(&mut qdisc, fixture::clone(&original)?)?, (QUEUED, 0));
         assert_eq!(next_byte(&mut qdisc, TOS), Some(CE));
-        assert_eq!(fixture::head(&original)[TOS], ECT);
+        assert_eq!(original.linear()[TOS], ECT);
         Ok(())
     }
 
     #[test]
-    fn a_gso_train_is_split_and_counted_by_its_segments() -> Result {
-        let train = || fixture::train(&frame(1, 0, 3500)?, 1000);
-        let mut qdisc = qdisc::<Raqm>(&[(SPLIT_GSO, 1), (LIMIT, 3)])?;
-        assert_eq!(offer(&mut qdisc, train()?)?, (QUEUED, 1));
+    fn a_gso_packet_is_split_and_counted_by_its_segments() -> Result {
+        let gso = || fixture::gso_packet(&frame(1, 0, 3500)?, 1000);
+        let mut qdisc = qdisc::<Raqm>(&[(SPLIT_GSO.erase(), 1), (LIMIT.erase(), 3)])?;
+        assert_eq!(offer(&mut qdisc, gso()?)?, (QUEUED, 1));
         assert_eq!(qdisc.counts(), (3, 3 * 1054, 1));
         qdisc.reset();
-        set(&mut qdisc, &[(SPLIT_GSO, 0)])?;
-        assert_eq!(offer(&mut qdisc, train()?)?, (QUEUED, 0));
+        set(&mut qdisc, &[(SPLIT_GSO.erase(), 0)])?;
+        assert_eq!(offer(&mut qdisc, gso()?)?, (QUEUED, 0));
         assert_eq!(qdisc.counts(), (1, 3500 + 4 * 54, 1));
         Ok(())
     }
@@ -143,7 +143,7 @@ mod tests {
         fill(&mut qdisc, &[1, 2, 3, 4])?;
         assert!(qdisc.peek());
         assert_eq!(qdisc.counts(), (4, 4000, 0));
-        set(&mut qdisc, &[(LIMIT, 2)])?;
+        set(&mut qdisc, &[(LIMIT.erase(), 2)])?;
         assert_eq!(qdisc.counts(), (2, 2000, 2));
         assert_eq!(next_byte(&mut qdisc, PORT), Some(3));
         Ok(())
@@ -153,7 +153,10 @@ mod tests {
     fn a_request_with_one_bad_option_changes_nothing() -> Result {
         let mut qdisc = qdisc::<Raqm>(&[])?;
         fill(&mut qdisc, &[1, 2])?;
-        assert_eq!(set(&mut qdisc, &[(LIMIT, 1), (FLOWS, 0)]), Err(ERANGE));
+        assert_eq!(
+            set(&mut qdisc, &[(LIMIT.erase(), 1), (FLOWS.erase(), 0)]),
+            Err(ERANGE)
+        );
         assert_eq!(qdisc.change([9, 0, 8, 0]), Err(EINVAL));
         assert_eq!(qdisc.counts(), (2, 2000, 0));
         Ok(())
@@ -161,7 +164,7 @@ mod tests {
 
     #[test]
     fn at_the_limit_a_sparse_flow_displaces_a_bulk_one() -> Result {
-        let mut qdisc = qdisc::<Raqm>(&[(FLOWS, 1024), (LIMIT, 4)])?;
+        let mut qdisc = qdisc::<Raqm>(&[(FLOWS.erase(), 1024), (LIMIT.erase(), 4)])?;
         fill(&mut qdisc, &[1, 1, 1, 1])?;
         assert_eq!(offer(&mut qdisc, tcp(2, 0)?)?, (QUEUED, 1));
         assert_eq!(qdisc.counts(), (4, 4000, 1));
@@ -170,7 +173,7 @@ mod tests {
 
     #[test]
     fn redtail_serves_web_ports_first() -> Result {
-        let mut qdisc = qdisc::<RedTail>(&[(redtail::CLASSIFY, 1)])?;
+        let mut qdisc = qdisc::<RedTail>(&[(redtail::CLASSIFY.erase(), 1)])?;
         fill(&mut qdisc, &[21, 21, 80])?;
         for port in [80, 21, 21] {
             assert_eq!(next_byte(&mut qdisc, PORT), Some(port));

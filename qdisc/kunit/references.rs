@@ -2,10 +2,9 @@
 
 //! Each law at values worked out in floating point from its paper, within 0.1 %.
 
+use crate::aqm::laws::{api, nlred, raqm, red, redtail, rqaqm};
+use crate::aqm::prelude::*;
 use crate::arithmetic::{close, number};
-use crate::law::prelude::*;
-use crate::laws::{api, nlred, raqm, red, redtail, rqaqm};
-use crate::shared::PROFILE;
 use kernel::macros::kunit_tests;
 use kernel::prelude::{Result, EINVAL};
 
@@ -20,7 +19,7 @@ struct Trial<L: Law> {
 
 impl<L: Law> Trial<L> {
     fn new(packets_a_second: u64, options: &[(Opt, u64)]) -> Result<Self> {
-        let request = [(PROFILE, 1)]
+        let request = [(PROFILE.erase(), 1)]
             .iter()
             .chain(options)
             .map(|(opt, value)| (opt.attr, Some(*value)));
@@ -84,11 +83,11 @@ fn agrees(value: Ratio, digits: u64, places: u32) -> bool {
 fn curve(curve: u64, phi: u64, queue: u64) -> Result<Ratio> {
     let one = decimal(1, 0);
     let options = [
-        (red::MIN, 50),
-        (red::MAX, 100),
-        (red::WEIGHT, one),
-        (red::CURVE, curve),
-        (red::PHI, phi),
+        (red::MIN.erase(), 50),
+        (red::MAX.erase(), 100),
+        (red::WEIGHT.erase(), one),
+        (red::CURVE.erase(), curve),
+        (red::PHI.erase(), phi),
     ];
     Ok(Trial::<nlred::NlRed>::new(1250, &options)?.probability(queue))
 }
@@ -99,7 +98,7 @@ mod tests {
 
     #[test]
     fn raqm_with_static_alpha_follows_equation_3() -> Result {
-        let mut trial = Trial::<raqm::Raqm>::new(1000, &[(raqm::ADAPTIVE, 0)])?;
+        let mut trial = Trial::<raqm::Raqm>::new(1000, &[(raqm::ADAPTIVE.erase(), 0)])?;
         for (arrivals, p) in [
             (1500, 402_750),
             (1500, 1_062_434),
@@ -117,7 +116,10 @@ mod tests {
     #[test]
     fn raqm_with_adaptive_alpha_follows_its_bound() -> Result {
         // x = 1.5 gives a factor of x/(2 − x) = 3.
-        let mut trial = Trial::<raqm::Raqm>::new(1000, &[(raqm::SMOOTHING, 0), (raqm::MODE, 1)])?;
+        let mut trial = Trial::<raqm::Raqm>::new(
+            1000,
+            &[(raqm::SMOOTHING.erase(), 0), (raqm::MODE.erase(), 1)],
+        )?;
         trial.interval(1500, 0, 0);
         assert!(agrees(trial.probability(0), 6, 4));
         Ok(())
@@ -133,7 +135,7 @@ mod tests {
 
     #[test]
     fn api_takes_its_gains_from_theorem_3() -> Result {
-        let mut trial = Trial::<api::Api>::new(3750, &[(RTT, 220_000)])?;
+        let mut trial = Trial::<api::Api>::new(3750, &[(RTT.erase(), 220_000)])?;
         for (percent, b) in [
             (0, 52_310),
             (1, 204_446),
@@ -161,7 +163,8 @@ mod tests {
 
     #[test]
     fn redtail_raises_both_thresholds_under_a_high_probability() -> Result {
-        let mut trial = Trial::<redtail::MovingRed>::new(750, &[(red::WEIGHT, decimal(1, 0))])?;
+        let mut trial =
+            Trial::<redtail::MovingRed>::new(750, &[(red::WEIGHT.erase(), decimal(1, 0))])?;
         assert!(agrees(trial.probability(50), 5, 2));
         (0..2).for_each(|_| trial.interval(1, 0, 50));
         assert!(agrees(trial.stat(&red::MIN_TH), 21, 0));

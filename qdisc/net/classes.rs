@@ -1,19 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Fixed classes `:1` to `:n`, which have statistics and take filters but no child qdiscs.
+//! `struct Qdisc_class_ops`: filters, and classes that have statistics but no child qdiscs.
 //!
-//! The kernel's handle for a class is its minor number. The functions that C calls have the safety
-//! requirements given in `vtable.rs`.
+//! The kernel's handle for a class is its minor number. In each function that C calls, `sch` is a
+//! valid qdisc of kind `T`.
 
 use super::bindings;
+use super::context::{Context, DropReason, Enqueue};
+use super::layout::private;
 use super::netlink::StatsDump;
-use super::operations::{DropReason, Operations};
-use super::qdisc::{private, Context, Shared};
+use super::operations::{Classified, Operations};
+use super::qdisc::Reader;
+use super::runtime::ffi::{c_int, c_ulong};
+use super::runtime::from_result;
 use super::skb::SkBuff;
 use core::marker::PhantomData;
 use core::ptr;
-use kernel::error::from_result;
-use kernel::prelude::*;
 
 struct Table<T>(PhantomData<T>);
 
@@ -36,44 +38,69 @@ pub(super) fn table<T: Operations>() -> &'static bindings::Qdisc_class_ops {
     Table::<T>::OPS
 }
 
-fn minor<T: Operations>(classid: u32) -> Option<u16> {
-    Some(classid as u16).filter(|minor| (1..=T::CLASSES).contains(minor))
+fn is_fixed<T: Operations>(minor: u16) -> bool {
+    minor.wrapping_sub(1) < T::FIXED_CLASSES
 }
 
-/// The class that `skb->priority` or a filter asks for; or, if an action has taken or dropped the
-/// packet, what `enqueue` must return.
+/// What `skb->priority` and the filters say; or, if an action has taken or dropped the packet,
+/// what `enqueue` must return.
 ///
 /// # Safety
 ///
 /// The arguments are those of a call to `enqueue` on a qdisc of kind `T`.
-#[inline]
+#[inline(always)]
 pub(super) unsafe fn classify<T: Operations>(
     skb: SkBuff,
     sch: *mut bindings::Qdisc,
     to_free: *mut *mut bindings::sk_buff,
-) -> Result<(SkBuff, Option<u16>), c_int> {
-    // SAFETY: The qdisc is valid, and bottom halves are off, which keeps its filters alive.
-    let (handle, filters) = unsafe {
-        let filters = &raw mut (*private::<T>(sch)).filters;
-        (
-            (*sch).handle,
-            bindings::aqm_rcu_dereference_filters(filters),
+) -> Result<(SkBuff, Classified), c_int> {
+    // SAFETY: The qdisc is valid, and its handle never changes.
+    let handle = unsafe { (*sch).handle };
+    // Without a handle, as a default qdisc, socket priorities would be taken for classes.
+    let is_ours = skb.priority() >> 16 == handle >> 16 && handle != 0;
+    let priority = if is_ours { skb.priority() as u16 } else { 0 };
+    // SAFETY: The qdisc is valid. This is `rcu_access_pointer()`.
+    let has_filters =
+        !unsafe { (&raw const (*private::<T>(sch)).filters).read_volatile() }.is_null();
+    if !has_filters || is_fixed::<T>(priority) {
+        return Ok((
+            skb,
+            Classified {
+                priority,
+                classid: 0,
+            },
+        ));
+    }
+    // SAFETY: The arguments are those of `enqueue`.
+    let (skb, classid) = unsafe { run_filters(skb, sch, to_free) }?;
+    Ok((skb, Classified { priority, classid }))
+}
+
+/// # Safety
+///
+/// The arguments are those of a call to `enqueue`.
+#[inline(never)]
+unsafe fn run_filters(
+    skb: SkBuff,
+    sch: *mut bindings::Qdisc,
+    to_free: *mut *mut bindings::sk_buff,
+) -> Result<(SkBuff, u32), c_int> {
+    let mut classid = 0;
+    // SAFETY: The packet is valid, and bottom halves are off, which keeps the filters alive.
+    let action = unsafe {
+        bindings::aqm_tcf_classify(
+            skb.as_ptr(),
+            &raw mut (*private::<()>(sch)).filters,
+            &mut classid,
         )
     };
-    // Without a handle, as a default qdisc, priorities 1 and 2 would be taken for classes.
-    let priority = Some(skb.priority()).filter(|id| handle != 0 && id >> 16 == handle >> 16);
-    let by_priority = priority.and_then(minor::<T>);
-    if by_priority.is_some() || filters.is_null() {
-        return Ok((skb, by_priority));
-    }
-    // SAFETY: The packet and the filters are valid, and zeroes are a valid result.
-    let (action, classid) = unsafe {
-        let mut result: bindings::tcf_result = core::mem::zeroed();
-        let action = bindings::aqm_tcf_classify(skb.as_ptr(), filters, &mut result);
-        (action, bindings::aqm_tcf_result_classid(&result))
-    };
     match u32::try_from(action) {
-        Err(_) => Ok((skb, None)),
+        Err(_) => Ok((skb, 0)),
+        Ok(bindings::AQM_TC_ACT_CONSUMED) => {
+            // The action has kept our reference.
+            core::mem::forget(skb);
+            Err(bindings::__NET_XMIT_STOLEN as c_int)
+        }
         Ok(bindings::TC_ACT_STOLEN | bindings::TC_ACT_QUEUED | bindings::TC_ACT_TRAP) => {
             // SAFETY: The list is valid, and the packet is given up.
             unsafe { bindings::aqm___qdisc_drop(skb.into_raw(), to_free) };
@@ -81,10 +108,10 @@ pub(super) unsafe fn classify<T: Operations>(
         }
         Ok(bindings::TC_ACT_SHOT | bindings::TC_ACT_REDIRECT) => {
             // SAFETY: The root lock is held, and the list is that of `enqueue`.
-            unsafe { Context::for_packets(sch, to_free) }.discard(skb, DropReason::Generic);
+            unsafe { Context::new(sch, Enqueue(to_free)) }.drop_skb(skb, DropReason::Generic);
             Err(bindings::__NET_XMIT_BYPASS as c_int)
         }
-        Ok(_) => Ok((skb, minor::<T>(classid))),
+        Ok(_) => Ok((skb, classid)),
     }
 }
 
@@ -92,40 +119,64 @@ extern "C" fn leaf(_sch: *mut bindings::Qdisc, _class: c_ulong) -> *mut bindings
     ptr::null_mut()
 }
 
-extern "C" fn find<T: Operations>(_sch: *mut bindings::Qdisc, classid: u32) -> c_ulong {
-    minor::<T>(classid).map_or(0, Into::into)
+/// # Safety
+///
+/// The root lock is not held.
+unsafe fn class_after<T: Operations>(sch: *mut bindings::Qdisc, minor: u16) -> Option<u16> {
+    // SAFETY: As the caller promises.
+    unsafe { Reader::<T>::from_raw(sch) }
+        .read(|state| state.class_after(minor))
+        .ok()?
 }
 
+/// # Safety
+///
+/// The root lock is not held. Only a child's drops would call this under it.
+unsafe extern "C" fn find<T: Operations>(sch: *mut bindings::Qdisc, classid: u32) -> c_ulong {
+    let minor = classid as u16;
+    // SAFETY: As the caller promises.
+    let found = unsafe { class_after::<T>(sch, minor.wrapping_sub(1)) };
+    found.filter(|&found| found == minor).map_or(0, Into::into)
+}
+
+/// This may run under the root lock, so it knows only the classes that never change.
 extern "C" fn bind_tcf<T: Operations>(
-    sch: *mut bindings::Qdisc,
+    _sch: *mut bindings::Qdisc,
     _parent: c_ulong,
     classid: u32,
 ) -> c_ulong {
-    find::<T>(sch, classid)
+    Some(classid as u16)
+        .filter(|&minor| is_fixed::<T>(minor))
+        .map_or(0, Into::into)
 }
 
 extern "C" fn unbind_tcf(_sch: *mut bindings::Qdisc, _class: c_ulong) {}
 
 /// # Safety
 ///
-/// See `vtable.rs`. The walker is valid.
+/// The root lock is not held. The walker is valid.
 unsafe extern "C" fn walk<T: Operations>(
     sch: *mut bindings::Qdisc,
     walker: *mut bindings::qdisc_walker,
 ) {
-    for class in 1..=T::CLASSES {
+    // SAFETY: The walker is valid.
+    if unsafe { (*walker).stop } != 0 {
+        return;
+    }
+    let mut last = 0;
+    // SAFETY: The root lock is not held.
+    while let Some(minor) = unsafe { class_after::<T>(sch, last) } {
         // SAFETY: Both pointers are valid.
-        if unsafe {
-            (*walker).stop != 0 || !bindings::aqm_tc_qdisc_stats_dump(sch, class.into(), walker)
-        } {
+        if !unsafe { bindings::aqm_tc_qdisc_stats_dump(sch, minor.into(), walker) } {
             break;
         }
+        last = minor;
     }
 }
 
 /// # Safety
 ///
-/// See `vtable.rs`; this one may run without RTNL.
+/// `init` has run. No lock need be held.
 unsafe extern "C" fn tcf_block<T: Operations>(
     sch: *mut bindings::Qdisc,
     class: c_ulong,
@@ -140,7 +191,7 @@ unsafe extern "C" fn tcf_block<T: Operations>(
 
 /// # Safety
 ///
-/// See `vtable.rs`. The header is ours to fill in.
+/// The header is ours to fill in.
 unsafe extern "C" fn dump(
     _sch: *mut bindings::Qdisc,
     class: c_ulong,
@@ -154,16 +205,13 @@ unsafe extern "C" fn dump(
 
 /// # Safety
 ///
-/// See `vtable.rs`.
+/// The root lock is not held. The dump has been started.
 unsafe extern "C" fn dump_stats<T: Operations>(
     sch: *mut bindings::Qdisc,
     class: c_ulong,
     dump: *mut bindings::gnet_dump,
 ) -> c_int {
-    // SAFETY: The dump has been started. RTNL is held, and the root lock is not.
-    let (mut this, out) = unsafe { (Shared::<T>::from_raw(sch), StatsDump::from_raw(dump)) };
-    from_result(|| {
-        let counts = this.lock(|locked| locked.state.class(class as u16))?;
-        out.put_class(&counts.ok_or(ENOENT)?).map(|()| 0)
-    })
+    // SAFETY: As the caller promises.
+    let (mut this, out) = unsafe { (Reader::<T>::from_raw(sch), StatsDump::from_raw(dump)) };
+    from_result(|| T::dump_class_stats(&mut this, class as u16, out).map(|()| 0))
 }

@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! For KUnit: real packets, and real qdiscs that are called as the networking core calls them but
-//! hang in no tree.
+//! are attached to nothing.
 
 use super::netlink::Buffer;
 use super::operations::Operations;
-use super::skb::{SkBuff, SkbList};
+use super::runtime::{to_result, Opaque};
+use super::skb::SkBuff;
+use super::skb_list::SkbList;
 use super::{bindings, vtable};
 use core::ptr::{self, NonNull};
-use kernel::error::to_result;
 use kernel::prelude::*;
-use kernel::types::Opaque;
 
 pub(crate) const QUEUED: u32 = bindings::NET_XMIT_SUCCESS;
 pub(crate) const OVERFLOWED: u32 = bindings::NET_XMIT_DROP;
@@ -43,8 +43,8 @@ pub(crate) fn packet(bytes: &[u8]) -> Result<SkBuff> {
     }
 }
 
-/// A TCP packet over IPv4, without options, as a GSO train of `size`-byte payloads.
-pub(crate) fn train(bytes: &[u8], size: u16) -> Result<SkBuff> {
+/// A TCP packet over IPv4, without options, as a GSO packet of `size`-byte payloads.
+pub(crate) fn gso_packet(bytes: &[u8], size: u16) -> Result<SkBuff> {
     const HEADERS: u32 = ETHERNET as u32 + 40;
     let skb = packet(bytes)?;
     let segments = (skb.len() - HEADERS).div_ceil(size.into());
@@ -67,13 +67,6 @@ pub(crate) fn clone(skb: &SkBuff) -> Result<SkBuff> {
         let clone = NonNull::new(bindings::aqm_skb_clone(skb.as_ptr())).ok_or(ENOMEM)?;
         Ok(SkBuff::from_raw(clone))
     }
-}
-
-/// The bytes of a packet that lie in its head.
-pub(crate) fn head(skb: &SkBuff) -> &[u8] {
-    let raw = skb.as_ptr();
-    // SAFETY: A valid packet has that many bytes at `data`, and the borrow keeps it unchanged.
-    unsafe { core::slice::from_raw_parts((*raw).data, ((*raw).len - (*raw).data_len) as usize) }
 }
 
 /// A qdisc on the loopback device that the device does not know of.
@@ -122,10 +115,10 @@ impl Detached {
     fn locked<R>(&self, work: impl FnOnce() -> R) -> R {
         with_rtnl(|| {
             // SAFETY: RTNL is held, and the qdisc is valid.
-            unsafe { bindings::aqm_sch_tree_lock(self.sch) };
+            let root = unsafe { bindings::aqm_lock_root(self.sch) };
             let result = work();
             // SAFETY: It was locked above.
-            unsafe { bindings::aqm_sch_tree_unlock(self.sch) };
+            unsafe { bindings::aqm_unlock_root(root) };
             result
         })
     }
@@ -186,7 +179,7 @@ impl Detached {
         self.locked(|| unsafe { bindings::qdisc_reset(self.sch) });
     }
 
-    /// The length, backlog and drops that the kernel has on its books.
+    /// The length, backlog and drops as the kernel counts them.
     pub(crate) fn counts(&self) -> (u32, u32, u32) {
         // SAFETY: The qdisc is valid, and nothing else uses it.
         unsafe {

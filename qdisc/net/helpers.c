@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * What Rust cannot reach: inline functions, macros, and fields whose path
- * depends on the kernel's configuration. Each wrapper is one statement.
+ * depends on the kernel's configuration.
  */
 
 #include <linux/if_vlan.h>
+#include <linux/netfilter.h>
 #include <linux/skbuff.h>
 #include <net/gso.h>
 #include <net/inet_ecn.h>
+#include <net/ipv6.h>
+#include <net/netfilter/nf_conntrack_tuple.h>
 #include <net/pkt_cls.h>
 #include <net/pkt_sched.h>
 
@@ -15,14 +18,27 @@
 #pragma GCC diagnostic ignored "-Wmissing-prototypes"
 #pragma GCC diagnostic ignored "-Wmissing-declarations"
 
+#define AQM_SKB_OFFSET(field, size)					\
+	(offsetof(struct sk_buff, field) +				\
+	 BUILD_BUG_ON_ZERO(sizeof_field(struct sk_buff, field) != (size)))
+
 enum {
 	AQM_TCA_OPTIONS = TCA_OPTIONS,
-	AQM_ECN_MASK = INET_ECN_MASK,
+	AQM_TC_ACT_CONSUMED = TC_ACT_CONSUMED,
+	AQM_SKB_PRIORITY = AQM_SKB_OFFSET(priority, 4),
+	AQM_SKB_MARK = AQM_SKB_OFFSET(mark, 4),
+	AQM_SKB_PROTOCOL = AQM_SKB_OFFSET(protocol, 2),
+	AQM_SKB_NETWORK_HEADER = AQM_SKB_OFFSET(network_header, 2),
 };
 
-u32 aqm_skb_priority(const struct sk_buff *skb)
+u32 aqm_skb_l4_hash(const struct sk_buff *skb)
 {
-	return skb->priority;
+	return skb->l4_hash ? skb->hash : 0;
+}
+
+bool aqm_skb_has_sock_wfree(const struct sk_buff *skb)
+{
+	return skb->destructor == sock_wfree;
 }
 
 u16 aqm_skb_gso_size(const struct sk_buff *skb)
@@ -30,39 +46,69 @@ u16 aqm_skb_gso_size(const struct sk_buff *skb)
 	return skb_shinfo(skb)->gso_size;
 }
 
-int aqm_skb_network_offset(const struct sk_buff *skb)
+/* Pulling may reallocate the head, which is a bug for a shared packet. */
+bool aqm_pskb_may_pull(struct sk_buff *skb, unsigned int len)
 {
-	return skb_network_offset(skb);
+	return !skb_shared(skb) && pskb_may_pull(skb, len);
 }
 
-bool aqm_skb_shared(const struct sk_buff *skb)
+/* The whole IP header is linear, at offset. */
+bool aqm_skb_set_dsfield(struct sk_buff *skb, unsigned int offset, bool is_ipv6, u8 dsfield)
 {
-	return skb_shared(skb);
+	unsigned int end = offset + (is_ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr));
+	void *header;
+
+	if ((skb_shared(skb) && skb_cloned(skb)) || skb_try_make_writable(skb, end))
+		return false;
+	header = skb->data + offset;
+	if (!is_ipv6) {
+		ipv4_change_dsfield(header, 0, dsfield);
+		return true;
+	}
+	/* No header checksum makes up for the change, so a received packet's sum must. */
+	if (skb->ip_summed == CHECKSUM_COMPLETE)
+		skb->csum = csum_sub(skb->csum, csum_partial(header, 4, 0));
+	ipv6_change_dsfield(header, 0, dsfield);
+	if (skb->ip_summed == CHECKSUM_COMPLETE)
+		skb->csum = csum_partial(header, 4, skb->csum);
+	return true;
 }
 
-bool aqm_skb_cloned(const struct sk_buff *skb)
+static void aqm_put_mapped(void *addresses, __be32 source, __be32 destination)
 {
-	return skb_cloned(skb);
+	struct in6_addr mapped[2];
+
+	ipv6_addr_set_v4mapped(source, &mapped[0]);
+	ipv6_addr_set_v4mapped(destination, &mapped[1]);
+	memcpy(addresses, mapped, sizeof(mapped));
 }
 
-int aqm_skb_get_dsfield(struct sk_buff *skb)
+bool aqm_flow_keys_addresses(const struct flow_keys *keys, void *addresses)
 {
-	return skb_get_dsfield(skb);
+	if (keys->control.addr_type == FLOW_DISSECTOR_KEY_IPV4_ADDRS)
+		aqm_put_mapped(addresses, keys->addrs.v4addrs.src, keys->addrs.v4addrs.dst);
+	else if (keys->control.addr_type == FLOW_DISSECTOR_KEY_IPV6_ADDRS)
+		memcpy(addresses, &keys->addrs.v6addrs, sizeof(keys->addrs.v6addrs));
+	else
+		return false;
+	return true;
 }
 
-int aqm_skb_try_make_writable(struct sk_buff *skb, unsigned int len)
+/*
+ * A packet that conntrack has seen gives the tuple with which it arrived. One
+ * on an ifb device has not been seen yet, and gives the tuple of its replies.
+ */
+bool aqm_nf_ct_addresses(const struct sk_buff *skb, void *addresses)
 {
-	return skb_try_make_writable(skb, len);
-}
+	struct nf_conntrack_tuple tuple = {};
 
-int aqm_INET_ECN_set_ce(struct sk_buff *skb)
-{
-	return INET_ECN_set_ce(skb);
-}
-
-bool aqm_skb_has_vlan_header(const struct sk_buff *skb)
-{
-	return eth_type_vlan(skb->protocol);
+	if (!nf_ct_get_tuple_skb(&tuple, skb))
+		return false;
+	if (skb_nfct(skb))
+		aqm_put_mapped(addresses, tuple.src.u3.ip, tuple.dst.u3.ip);
+	else
+		aqm_put_mapped(addresses, tuple.dst.u3.ip, tuple.src.u3.ip);
+	return true;
 }
 
 bool aqm_skb_flow_dissect(const struct sk_buff *skb, struct flow_keys *keys, int offset)
@@ -97,6 +143,12 @@ void aqm_qdisc_drop_reason(struct sk_buff *skb, struct Qdisc *sch, struct sk_buf
 	qdisc_drop_reason(skb, sch, to_free, reason);
 }
 
+void aqm_qdisc_dequeue_drop(struct Qdisc *sch, struct sk_buff *skb, enum qdisc_drop_reason reason)
+{
+	qdisc_dequeue_drop(sch, skb, reason);
+	qdisc_qstats_drop(sch);
+}
+
 void aqm___qdisc_drop(struct sk_buff *skb, struct sk_buff **to_free)
 {
 	__qdisc_drop(skb, to_free);
@@ -122,14 +174,27 @@ struct sk_buff *aqm___skb_dequeue(struct sk_buff_head *list)
 	return __skb_dequeue(list);
 }
 
-void aqm_sch_tree_lock(struct Qdisc *sch)
+/*
+ * sch_tree_lock() without RTNL. RCU keeps the root alive, and it is replaced
+ * only under its own lock, so a second look tells whether it still is the root.
+ */
+struct Qdisc *aqm_lock_root(struct Qdisc *sch)
 {
-	sch_tree_lock(sch);
+	rcu_read_lock();
+	for (;;) {
+		struct Qdisc *root = qdisc_root_sleeping(sch);
+
+		spin_lock_bh(qdisc_lock(root));
+		if (root == qdisc_root_sleeping(sch))
+			return root;
+		spin_unlock_bh(qdisc_lock(root));
+	}
 }
 
-void aqm_sch_tree_unlock(struct Qdisc *sch)
+void aqm_unlock_root(struct Qdisc *root)
 {
-	sch_tree_unlock(sch);
+	spin_unlock_bh(qdisc_lock(root));
+	rcu_read_unlock();
 }
 
 struct Qdisc *aqm_dev_root_qdisc(const struct Qdisc *sch)
@@ -147,20 +212,14 @@ unsigned int aqm_dev_hard_header_len(const struct Qdisc *sch)
 	return qdisc_dev(sch)->hard_header_len;
 }
 
-struct tcf_proto *aqm_rcu_dereference_filters(struct tcf_proto __rcu **filters)
-{
-	return rcu_dereference_bh(*filters);
-}
-
 /* Kernels that lack tcf_classify_qdisc() leave TC_ACT_REDIRECT to the caller, as this does. */
-int aqm_tcf_classify(struct sk_buff *skb, const struct tcf_proto *tp, struct tcf_result *res)
+int aqm_tcf_classify(struct sk_buff *skb, struct tcf_proto __rcu **filters, u32 *classid)
 {
-	return tcf_classify(skb, NULL, tp, res, false);
-}
+	struct tcf_result res = {};
+	int action = tcf_classify(skb, NULL, rcu_dereference_bh(*filters), &res, false);
 
-u32 aqm_tcf_result_classid(const struct tcf_result *res)
-{
-	return res->classid;
+	*classid = res.classid;
+	return action;
 }
 
 bool aqm_tc_qdisc_stats_dump(struct Qdisc *sch, unsigned long cl, struct qdisc_walker *arg)

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Safe types over the kernel's queueing disciplines. All of the module's `unsafe` code is here,
-//! and nothing here knows of the laws.
+//! and nothing here knows of AQMs or schedulers.
 //!
 //! C headers: `include/net/sch_generic.h`, `include/net/pkt_sched.h`.
 
@@ -13,13 +13,19 @@
 compile_error!("rust-aqm needs a 64-bit kernel");
 
 mod classes;
+pub(crate) mod context;
 #[cfg(aqm_kunit)]
 pub(crate) mod fixture;
+mod headers;
+mod layout;
 pub(crate) mod netlink;
 pub(crate) mod operations;
 pub(crate) mod qdisc;
 pub(crate) mod registration;
+pub(crate) mod runtime;
+pub(crate) mod services;
 pub(crate) mod skb;
+pub(crate) mod skb_list;
 mod vtable;
 
 #[allow(
@@ -37,6 +43,6 @@ mod vtable;
     unsafe_op_in_unsafe_fn
 )]
 pub(crate) mod bindings {
-    pub use kernel::bindings::*;
+    pub use super::runtime::bindings::*;
     include!(env!("AQM_BINDINGS"));
 }

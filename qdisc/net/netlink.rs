@@ -3,10 +3,11 @@
 //! The netlink messages around a qdisc's options and statistics.
 
 use super::bindings;
+use super::runtime::ffi::{c_int, c_void};
+use super::runtime::{Result, EMSGSIZE};
 use core::fmt::{self, Write};
 use core::marker::PhantomData;
 use core::mem::size_of;
-use kernel::prelude::*;
 
 /// Bytes gathered on the stack.
 pub(crate) struct Buffer<const N: usize> {
@@ -145,7 +146,8 @@ impl StatsDump<'_> {
         (status == 0).then_some(()).ok_or(EMSGSIZE)
     }
 
-    pub(super) fn put_class(self, counts: &ClassCounts) -> Result {
+    /// Appends the ordinary statistics of a class.
+    pub(crate) fn put_class(&mut self, counts: &ClassCounts) -> Result {
         let mut queue = bindings::gnet_stats_queue {
             qlen: counts.qlen,
             backlog: counts.backlog,
@@ -153,20 +155,15 @@ impl StatsDump<'_> {
             requeues: 0,
             overlimits: 0,
         };
-        // SAFETY: The dump is ours by the invariant. On a 64-bit kernel, zeroes are a valid
-        // `gnet_stats_basic_sync`. Both structures outlive the calls.
-        let copied = unsafe {
-            let mut basic: bindings::gnet_stats_basic_sync = core::mem::zeroed();
-            bindings::aqm_bstats_update(&mut basic, counts.bytes, counts.packets);
-            let per_cpu = core::ptr::null_mut::<c_void>();
-            bindings::gnet_stats_copy_basic(self.0, per_cpu.cast(), &raw mut basic, true) == 0
-                && bindings::gnet_stats_copy_queue(
-                    self.0,
-                    per_cpu.cast(),
-                    &raw mut queue,
-                    counts.qlen,
-                ) == 0
-        };
+        // SAFETY: On a 64-bit kernel, zeroes are a valid `gnet_stats_basic_sync`.
+        let mut basic: bindings::gnet_stats_basic_sync = unsafe { core::mem::zeroed() };
+        // SAFETY: The structure is ours alone.
+        unsafe { bindings::aqm_bstats_update(&mut basic, counts.bytes, counts.packets) };
+        let per_cpu = core::ptr::null_mut::<c_void>();
+        // SAFETY: The dump is ours by the invariant, and the structure outlives the call.
+        let copied = unsafe { bindings::gnet_stats_copy_basic(self.0, per_cpu.cast(), &raw mut basic, true) } == 0
+            // SAFETY: The same holds.
+            && unsafe { bindings::gnet_stats_copy_queue(self.0, per_cpu.cast(), &raw mut queue, counts.qlen) } == 0;
         copied.then_some(()).ok_or(EMSGSIZE)
     }
 }

@@ -2,94 +2,66 @@
 
 //! What a qdisc implements.
 
-use super::netlink::{ClassCounts, ExtAck, OptionsDump, StatsDump};
-use super::qdisc::{Context, Shared};
+use super::context::{Context, Control, Dequeue, DropReason, Enqueue};
+use super::netlink::{ExtAck, OptionsDump, StatsDump};
+use super::qdisc::{Queue, Reader, Writer};
+use super::runtime::{KBox, Result};
 use super::skb::SkBuff;
-use kernel::prelude::*;
 
-/// Packets, and the sum of their [`SkBuff::pkt_len`].
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) struct Count {
-    pub(crate) packets: u32,
-    pub(crate) bytes: u32,
-}
-
-impl Count {
-    #[inline]
-    pub(super) fn of(skb: &SkBuff) -> Self {
-        Self {
-            packets: 1,
-            bytes: skb.pkt_len(),
-        }
-    }
-
-    /// The difference, in two's complement.
-    #[inline]
-    pub(super) fn less(self, other: Self) -> Self {
-        Self {
-            packets: self.packets.wrapping_sub(other.packets),
-            bytes: self.bytes.wrapping_sub(other.bytes),
-        }
-    }
-}
-
-/// Why a packet is dropped, as tracing shows it.
+/// What `skb->priority` and the filters say of a packet. 0 says nothing.
 #[derive(Clone, Copy)]
-pub(crate) enum DropReason {
-    Generic,
-    Overlimit,
-    Congested,
-    Flood,
+pub(crate) struct Classified {
+    /// The minor number of a priority whose major number is the qdisc's.
+    pub(crate) priority: u16,
+    /// The class ID that a filter gave.
+    pub(crate) classid: u32,
 }
 
 /// The state of a qdisc, and the kernel's calls on it.
-///
-/// The kernel's counts of packets and bytes, in this qdisc and in all above it, are kept for the
-/// implementation: they follow [`Self::held`].
-pub(crate) trait Operations: Sized + Send + 'static {
+pub(crate) trait Operations: Queue + Sized + Send + 'static {
     /// The kind's name, of at most 15 bytes.
     const NAME: &'static str;
 
-    /// How many classes it has. With any, it takes filters too.
-    const CLASSES: u16;
+    /// How many classes, from `:1`, a filter or `skb->priority` can choose. A priority that names
+    /// one is not shown to the filters.
+    const FIXED_CLASSES: u16;
 
     /// Makes the state from the payload of `TCA_OPTIONS`. It may sleep.
     fn init(
-        context: &mut Context<'_>,
+        context: &mut Context<'_, Control>,
         options: &[u8],
         extack: &mut ExtAck<'_>,
     ) -> Result<KBox<Self>>;
 
-    /// What it holds.
-    fn held(&self) -> Count;
-
-    /// Queues a packet, or drops it through `context` and says why. `class` is what a filter or
-    /// `skb->priority` chose.
+    /// Queues a packet, or drops it through `context` and says why.
     ///
     /// It may split the packet and drop others, but not all that it held: a parent that sees its
     /// child empty takes it off its active list.
     fn enqueue(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context<'_, Enqueue>,
         skb: SkBuff,
-        class: Option<u16>,
+        classified: Classified,
     ) -> Result<(), DropReason>;
 
-    /// Gives the next packet. It drops none.
-    fn dequeue(&mut self, context: &mut Context<'_>) -> Option<SkBuff>;
+    /// Gives the next packet. It may drop others through `context`.
+    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>) -> Option<SkBuff>;
 
     /// Gives every packet to `free`.
     fn reset(&mut self, free: impl FnMut(SkBuff));
 
     /// Applies all of the options or none. It may sleep while `this` is not locked.
-    fn change(this: &mut Shared<'_, Self>, options: &[u8], extack: &mut ExtAck<'_>) -> Result;
+    fn change(this: &mut Writer<'_, Self>, options: &[u8], extack: &mut ExtAck<'_>) -> Result;
 
     /// Describes the options.
-    fn dump(this: &mut Shared<'_, Self>, out: OptionsDump<'_>) -> Result;
+    fn dump(this: &mut Reader<'_, Self>, out: OptionsDump<'_>) -> Result;
 
     /// Gives the kind's own statistics.
-    fn dump_stats(this: &mut Shared<'_, Self>, out: StatsDump<'_>) -> Result;
+    fn dump_stats(this: &mut Reader<'_, Self>, out: StatsDump<'_>) -> Result;
 
-    /// The statistics of class `:minor`.
-    fn class(&self, minor: u16) -> Option<ClassCounts>;
+    /// The minor number of the first class after `minor`.
+    fn class_after(&self, minor: u16) -> Option<u16>;
+
+    /// Gives the statistics of class `:minor`, which may have gone since it was listed.
+    fn dump_class_stats(this: &mut Reader<'_, Self>, minor: u16, out: StatsDump<'_>) -> Result;
 }

@@ -3,10 +3,8 @@
 //! Makes kinds of qdisc known to the kernel.
 
 use super::operations::Operations;
+use super::runtime::{boxed, to_result, KBox, Opaque, Result, ThisModule};
 use super::{bindings, vtable};
-use kernel::error::to_result;
-use kernel::prelude::*;
-use kernel::types::Opaque;
 
 /// A registered kind. Each qdisc of the kind holds a reference to the module, so none is left by
 /// the time that a module drops this.
@@ -14,7 +12,7 @@ use kernel::types::Opaque;
 /// # Invariants
 ///
 /// The table is registered, and so the kernel's to read and to link.
-pub(crate) struct Registration(Pin<KBox<Opaque<bindings::Qdisc_ops>>>);
+pub(crate) struct Registration(KBox<Opaque<bindings::Qdisc_ops>>);
 
 // SAFETY: Any thread may unregister a kind.
 unsafe impl Send for Registration {}
@@ -23,8 +21,8 @@ unsafe impl Sync for Registration {}
 
 impl Registration {
     pub(crate) fn new<T: Operations>(module: &'static ThisModule) -> Result<Self> {
-        let ops = KBox::pin(Opaque::new(vtable::new::<T>(module.as_ptr())), GFP_KERNEL)?;
-        // SAFETY: The table is complete, and stays where it is until `drop` has unregistered it.
+        let ops = boxed(Opaque::new(vtable::new::<T>(module.as_ptr())))?;
+        // SAFETY: The table is complete, and stays in its box until `drop` has unregistered it.
         to_result(unsafe { bindings::register_qdisc(ops.get()) })?;
         Ok(Self(ops))
     }

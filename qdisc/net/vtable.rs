@@ -2,19 +2,20 @@
 
 //! `struct Qdisc_ops` for an [`Operations`]: the functions that C calls.
 //!
-//! Each relies on the rules of the networking core, which are its safety requirements: `sch` is a
-//! valid qdisc that was made with this table; `enqueue`, `dequeue` and `peek` run under the root
-//! lock, as neither `TCQ_F_NOLOCK` nor `TCQ_F_CAN_BYPASS` is set; the rest run under RTNL.
+//! In each, `sch` is a valid qdisc that was made with this table. Neither `TCQ_F_NOLOCK` nor
+//! `TCQ_F_CAN_BYPASS` is set, so every packet passes through here, under the root lock.
 
+use super::context::{Backlog, Context, Control, Dequeue, DropReason, Enqueue};
+use super::layout::{private, state, watchdog, Private};
 use super::netlink::{self, ExtAck, OptionsDump, StatsDump};
-use super::operations::{Count, DropReason, Operations};
-use super::qdisc::{private, state, Context, Private, Shared};
+use super::operations::Operations;
+use super::qdisc::{Reader, Writer};
+use super::runtime::ffi::c_int;
+use super::runtime::{from_result, to_result};
 use super::skb::SkBuff;
 use super::{bindings, classes};
 use core::mem::size_of;
-use core::ptr::NonNull;
-use kernel::error::from_result;
-use kernel::prelude::*;
+use core::ptr::{self, NonNull};
 
 /// The table for `T`.
 pub(super) fn new<T: Operations>(owner: *mut bindings::module) -> bindings::Qdisc_ops {
@@ -35,174 +36,174 @@ pub(super) fn new<T: Operations>(owner: *mut bindings::module) -> bindings::Qdis
     ops.enqueue = Some(enqueue::<T>);
     ops.dequeue = Some(dequeue::<T>);
     ops.peek = Some(bindings::aqm_qdisc_peek_dequeued);
-    if T::CLASSES != 0 {
-        ops.cl_ops = classes::table::<T>();
-    }
+    ops.cl_ops = classes::table::<T>();
     ops
 }
 
 /// # Safety
 ///
-/// See the top of this file. The qdisc is new: nothing else can reach it.
+/// RTNL is held. The qdisc is new: nothing else can reach it. `options` and `extack` are valid or
+/// null.
 unsafe extern "C" fn init<T: Operations>(
     sch: *mut bindings::Qdisc,
     options: *mut bindings::nlattr,
     extack: *mut bindings::netlink_ext_ack,
 ) -> c_int {
     from_result(|| {
-        // SAFETY: The arguments are valid or null, and nothing else can reach the qdisc. The
-        // watchdog comes first, as `destroy` follows a failure.
-        unsafe {
-            let private = private::<T>(sch);
-            bindings::qdisc_watchdog_init(&raw mut (*private).watchdog, sch);
-            if T::CLASSES != 0 {
-                let (block, filters) = (&raw mut (*private).block, &raw mut (*private).filters);
-                kernel::error::to_result(bindings::tcf_block_get(block, filters, sch, extack))?;
-            }
-            let (mut context, mut extack) = (Context::for_control(sch), ExtAck::from_raw(extack));
-            (*private).state = Some(T::init(
-                &mut context,
-                netlink::payload(options),
-                &mut extack,
-            )?);
-        }
+        // SAFETY: The qdisc is ours. The watchdog comes first, as `destroy` follows a failure.
+        unsafe { bindings::qdisc_watchdog_init(watchdog(sch), sch) };
+        // SAFETY: The qdisc is ours.
+        unsafe { (*sch).flags |= bindings::TCQ_F_DEQUEUE_DROPS };
+        // SAFETY: The qdisc is valid.
+        let private = unsafe { private::<T>(sch) };
+        // SAFETY: Both fields stay where they are until `destroy` has put the block.
+        to_result(unsafe {
+            bindings::tcf_block_get(
+                &raw mut (*private).block,
+                &raw mut (*private).filters,
+                sch,
+                extack,
+            )
+        })?;
+        // SAFETY: RTNL is held, the qdisc is ours, and its watchdog is initialised.
+        let mut context = unsafe { Context::new(sch, Control(())) };
+        // SAFETY: Both are valid or null, and outlive this call.
+        let (options, mut extack) =
+            unsafe { (netlink::payload(options), ExtAck::from_raw(extack)) };
+        let state = T::init(&mut context, options, &mut extack)?;
+        // SAFETY: The qdisc is ours, and the zeroes that are there are `None`.
+        unsafe { (*private).state = Some(state) };
         Ok(0)
     })
 }
 
 /// # Safety
 ///
-/// See the top of this file. `init` has run, and nothing else can reach the qdisc any more.
+/// RTNL is held. `init` has run, and nothing else can reach the qdisc any more.
 unsafe extern "C" fn destroy<T: Operations>(sch: *mut bindings::Qdisc) {
-    // SAFETY: `init` sets up the watchdog before it can fail, and `tcf_block_put` accepts null.
-    unsafe {
-        let private = private::<T>(sch);
-        bindings::qdisc_watchdog_cancel(&raw mut (*private).watchdog);
-        bindings::tcf_block_put((*private).block);
-        (*private).state = None;
-    }
+    // SAFETY: `init` sets up the watchdog before it can fail.
+    unsafe { bindings::qdisc_watchdog_cancel(watchdog(sch)) };
+    // SAFETY: The block is `init`'s, or null, which is accepted.
+    unsafe { bindings::tcf_block_put((*private::<T>(sch)).block) };
+    // SAFETY: Nothing else can reach the state.
+    unsafe { (*private::<T>(sch)).state = None };
 }
 
+/// The caller zeroes the counters, and tells the qdiscs above.
+///
 /// # Safety
 ///
-/// See the top of this file. The root lock is held, or nothing else can reach the qdisc.
+/// RTNL is held. So is the root lock, or nothing else can reach the qdisc.
 unsafe extern "C" fn reset<T: Operations>(sch: *mut bindings::Qdisc) {
     // SAFETY: We have the qdisc to ourselves.
     let Some(state) = (unsafe { state::<T>(sch) }) else {
         return;
     };
-    // The caller zeroes the counters, and tells the qdiscs above.
     state.reset(|skb| {
         let skb = skb.into_raw();
         // SAFETY: RTNL is held, and the packet is given up.
         unsafe { bindings::rtnl_kfree_skbs(skb, skb) }
     });
     // SAFETY: There is a state, so the watchdog is initialised.
-    unsafe { bindings::qdisc_watchdog_cancel(&raw mut (*private::<T>(sch)).watchdog) }
+    unsafe { bindings::qdisc_watchdog_cancel(watchdog(sch)) }
 }
 
 /// # Safety
 ///
-/// See the top of this file.
+/// RTNL is held, and the root lock is not. `options` and `extack` are valid or null.
 unsafe extern "C" fn change<T: Operations>(
     sch: *mut bindings::Qdisc,
     options: *mut bindings::nlattr,
     extack: *mut bindings::netlink_ext_ack,
 ) -> c_int {
-    // SAFETY: The arguments are valid or null. RTNL is held, and the root lock is not.
-    let (mut this, options, mut extack) = unsafe {
-        (
-            Shared::from_raw(sch),
-            netlink::payload(options),
-            ExtAck::from_raw(extack),
-        )
-    };
+    // SAFETY: RTNL is held, the root lock is not, and `init` has run.
+    let mut this = unsafe { Writer::from_raw(sch) };
+    // SAFETY: Both are valid or null, and outlive this call.
+    let (options, mut extack) = unsafe { (netlink::payload(options), ExtAck::from_raw(extack)) };
     from_result(|| T::change(&mut this, options, &mut extack).map(|()| 0))
 }
 
 /// # Safety
 ///
-/// See the top of this file.
+/// The root lock is not held. The message is ours to append to.
 unsafe extern "C" fn dump<T: Operations>(
     sch: *mut bindings::Qdisc,
     message: *mut bindings::sk_buff,
 ) -> c_int {
-    // SAFETY: The message is ours to append to. RTNL is held, and the root lock is not.
-    let (mut this, out) = unsafe { (Shared::from_raw(sch), OptionsDump::from_raw(message)) };
+    // SAFETY: As the caller promises.
+    let (mut this, out) = unsafe { (Reader::from_raw(sch), OptionsDump::from_raw(message)) };
     from_result(|| T::dump(&mut this, out).map(|()| 0))
 }
 
 /// # Safety
 ///
-/// See the top of this file.
+/// The root lock is not held. The dump has been started.
 unsafe extern "C" fn dump_stats<T: Operations>(
     sch: *mut bindings::Qdisc,
     dump: *mut bindings::gnet_dump,
 ) -> c_int {
-    // SAFETY: The dump has been started. RTNL is held, and the root lock is not.
-    let (mut this, out) = unsafe { (Shared::from_raw(sch), StatsDump::from_raw(dump)) };
+    // SAFETY: As the caller promises.
+    let (mut this, out) = unsafe { (Reader::from_raw(sch), StatsDump::from_raw(dump)) };
     from_result(|| T::dump_stats(&mut this, out).map(|()| 0))
 }
 
 /// # Safety
 ///
-/// See the top of this file. The packet is given to us, and `to_free` is a valid list.
+/// The root lock is held. The packet is given to us, and `to_free` is a valid list.
 unsafe extern "C" fn enqueue<T: Operations>(
     skb: *mut bindings::sk_buff,
     sch: *mut bindings::Qdisc,
     to_free: *mut *mut bindings::sk_buff,
 ) -> c_int {
-    // SAFETY: The packet is valid and ours, and the root lock is held.
-    let (mut skb, mut context) = unsafe {
-        (
-            SkBuff::from_raw(NonNull::new_unchecked(skb)),
-            Context::for_packets(sch, to_free),
-        )
-    };
+    // SAFETY: The packet is valid and ours.
+    let skb = unsafe { SkBuff::from_raw(NonNull::new_unchecked(skb)) };
     // The parents count the length that they saw, whatever a filter's actions make of it.
-    let offered = Count::of(&skb);
-    let mut class = None;
-    if T::CLASSES != 0 {
-        // Actions can send packets, so no reference to the state exists while they run.
-        // SAFETY: The arguments are those of `enqueue`.
-        match unsafe { classes::classify::<T>(skb, sch, to_free) } {
-            Ok(classified) => (skb, class) = classified,
-            Err(status) => return status,
-        }
-    }
+    let offered = Backlog::of(&skb);
+    // Actions can send packets, so no reference to the state exists while they run.
+    // SAFETY: The arguments are those of `enqueue`.
+    let (skb, classified) = match unsafe { classes::classify::<T>(skb, sch, to_free) } {
+        Ok(classified) => classified,
+        Err(status) => return status,
+    };
+    // SAFETY: The root lock is held, and the list is this call's.
+    let mut context = unsafe { Context::new(sch, Enqueue(to_free)) };
     // SAFETY: The root lock is held, and no call below re-enters the qdisc.
     let Some(state) = (unsafe { state::<T>(sch) }) else {
-        context.discard(skb, DropReason::Generic);
+        context.drop_skb(skb, DropReason::Generic);
         return bindings::NET_XMIT_DROP as c_int;
     };
 
-    let before = state.held();
-    let (status, counted_above) = match state.enqueue(&mut context, skb, class) {
+    let before = state.backlog();
+    let (status, expected) = match state.enqueue(&mut context, skb, classified) {
         Ok(()) => (bindings::NET_XMIT_SUCCESS, offered),
-        Err(DropReason::Congested | DropReason::Flood) => (bindings::NET_XMIT_CN, Count::default()),
-        Err(_) => (bindings::NET_XMIT_DROP, Count::default()),
+        Err(DropReason::Congested | DropReason::FloodProtection) => {
+            (bindings::NET_XMIT_CN, Backlog::default())
+        }
+        Err(_) => (bindings::NET_XMIT_DROP, Backlog::default()),
     };
-    // One sum covers splitting, evicting, and any mix of the two.
-    let growth = state.held().less(before);
-    context.count(growth);
-    context.report_vanished(counted_above.less(growth));
+    context.account(state.backlog().minus(before), expected);
     status as c_int
 }
 
 /// # Safety
 ///
-/// See the top of this file.
+/// The root lock is held.
 unsafe extern "C" fn dequeue<T: Operations>(sch: *mut bindings::Qdisc) -> *mut bindings::sk_buff {
     // SAFETY: The root lock is held, and no call below re-enters the qdisc.
-    let (state, mut context) = unsafe {
-        (
-            state::<T>(sch),
-            Context::for_packets(sch, core::ptr::null_mut()),
-        )
+    let Some(state) = (unsafe { state::<T>(sch) }) else {
+        return ptr::null_mut();
     };
-    let Some(skb) = state.and_then(|state| state.dequeue(&mut context)) else {
-        return core::ptr::null_mut();
+    // SAFETY: The root lock is held.
+    let mut context = unsafe { Context::new(sch, Dequeue(())) };
+    let before = state.backlog();
+    let skb = state.dequeue(&mut context);
+    let after = state.backlog();
+    let Some(skb) = skb else {
+        if after != before {
+            context.account(after.minus(before), Backlog::default());
+        }
+        return ptr::null_mut();
     };
-    context.count_sent(&skb);
+    context.account_sent(&skb, before.minus(after));
     skb.into_raw()
 }

@@ -1,14 +1,38 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The queue managers of rust-aqm, free of kernel types.
+//! The queueing disciplines of rust-aqm, free of kernel types. This is the whole design.
 //!
-//! A packet goes one way: [`aqm::Aqm`] sizes it, a [`law::Law`] turns what it has seen into a
-//! probability, the packet is marked, dropped or queued, and the shaper lets it out. Packets, time
-//! and random numbers come in through [`platform`], so the same files build into the kernel module
-//! and, as a crate, on the host.
+//! # A packet's way
 //!
-//! Nothing here may panic. The lints below refuse what could, and the module's build checks the
-//! object's symbols.
+//! ```text
+//! enqueue:  size on the link → headers → GSO split → ledger → scheduler ⇄ AQM
+//! dequeue:  shaper → scheduler ⇄ AQM → ledger → meters
+//! ```
+//!
+//! - [`qdisc`] is the top. It reads a packet's headers once, for only the fields that the options
+//!   need, and keeps what later steps want in a typed [`Cb`](platform::Cb), with the time of
+//!   arrival. Its ledger counts each packet in before any scheduler has it, and out when it is sent
+//!   or dropped, so a drop is accounted in the same way wherever it is made. It also measures the
+//!   link, and tells the schedulers every 10 ms.
+//! - [`sched`] decides who goes next. Schedulers nest: priority tiers, then `redtail`'s pair, then
+//!   one FIFO or round robin over hosts and flows. The nest is built when the options change.
+//! - [`aqm`] decides when to drop or mark. An AQM gives a verdict at enqueue or at dequeue, and
+//!   never touches a packet. A control [law](aqm::law::Law) is simpler still: it gives a drop
+//!   probability, and one shared AQM runs it. Around every AQM stand a floor, a ceiling and an
+//!   allowance for bursts. With flows there is still one AQM, whose drops fall on the heads of the
+//!   heaviest flows.
+//! - The shaper is a clock that each packet advances by its time on the link, framing included.
+//! - [`uapi`] declares each option and statistic once. A request is checked and its tables are
+//!   allocated first, so that it is applied whole or refused whole.
+//!
+//! # What it may rely on
+//!
+//! Packets, time, memory and random numbers come in through [`platform`], so the same files build
+//! into the kernel module and, as a crate, on the host. The caller holds a lock around each call.
+//! Nothing allocates on the packet path, and the work for one packet is bounded.
+//!
+//! Nothing here may panic: [`math`] saturates, the lints below refuse what could, and the module's
+//! build checks the object's symbols.
 
 #![cfg_attr(not(MODULE), no_std)]
 #![forbid(unsafe_code)]
@@ -24,23 +48,16 @@
 #![cfg_attr(not(MODULE), deny(clippy::arithmetic_side_effects))]
 
 pub mod aqm;
-pub mod attribute;
-pub mod fixed;
-pub mod kind;
-pub mod law;
-pub mod laws;
-pub mod link;
-pub mod option;
+pub mod math;
 pub mod platform;
-pub mod queue;
-pub mod settings;
-pub mod shared;
-pub mod stat;
-pub mod units;
+pub mod qdisc;
+pub mod sched;
+pub mod uapi;
 
-pub(crate) mod controller;
-pub(crate) mod elementary;
-pub(crate) mod framing;
-pub(crate) mod meter;
+pub(crate) mod compat;
+pub(crate) mod packet;
 pub(crate) mod shaper;
-pub(crate) mod spacing;
+
+pub use compat::paths::*;
+pub use math::{fixed, units};
+pub use uapi::{attribute, kind, option, settings, stat};

@@ -2,41 +2,77 @@
 
 //! What the core needs from the kernel, or from a test that stands in for it.
 
-use crate::units::Nanos;
+use crate::math::units::{Nanos, Timestamp};
 use core::ops::DerefMut;
 
-/// What the core remembers of a packet while it is queued. It fits in `skb->cb`.
+pub use crate::compat::platform::*;
+
+/// An IPv6 address as two numbers, the high half first. IPv4 is mapped into `::ffff:0:0/96`.
+pub type Address = [u64; 2];
+
+/// What the core remembers of a packet while it is queued: the qdisc's 20 bytes of `skb->cb`.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tag {
+#[repr(C)]
+pub struct Cb {
     /// The bytes that it takes on the link.
     pub(crate) wire: u32,
-    /// The memory for which it was charged.
+    /// The memory for which it was charged. Marking it can change its `truesize`.
     pub(crate) memory: u32,
-    /// The queue's own.
-    pub(crate) note: u64,
+    /// When it arrived.
+    pub(crate) enqueued: Timestamp,
+    /// Its bucket in `redtail`'s classifier.
+    pub(crate) bucket: u16,
+    /// Its priority tier.
+    pub(crate) tier: u8,
+    /// The constants below.
+    pub(crate) flags: u8,
+    /// The entries of its source and its destination in the host table, from 1; 0 for none.
+    pub(crate) hosts: [u16; 2],
 }
 
-impl From<[u32; 4]> for Tag {
+impl Cb {
+    /// The packet's ECN field when it arrived.
+    pub(crate) const ECN: u8 = 3;
+    /// The AQM does not see it: it is part of a burst, or its flow is unresponsive.
+    pub(crate) const HIDDEN: u8 = 1 << 2;
+    /// It is in `redtail`'s RED queue.
+    pub(crate) const RED: u8 = 1 << 3;
+    /// It is a TCP ACK without data, and the ACK filter is on.
+    pub(crate) const ACK: u8 = 1 << 4;
+
     #[inline]
-    fn from([wire, memory, low, high]: [u32; 4]) -> Self {
-        let note = (u64::from(high) << 32) | u64::from(low);
-        Self { wire, memory, note }
+    pub(crate) fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    #[inline]
+    pub(crate) fn ecn(&self) -> Ecn {
+        match self.flags & Self::ECN {
+            0 => Ecn::NotEct,
+            1 => Ecn::Ect1,
+            2 => Ecn::Ect0,
+            _ => Ecn::Ce,
+        }
     }
 }
 
-impl From<Tag> for [u32; 4] {
-    #[inline]
-    fn from(tag: Tag) -> Self {
-        [
-            tag.wire,
-            tag.memory,
-            tag.note as u32,
-            (tag.note >> 32) as u32,
-        ]
-    }
+/// The ECN codepoint of an IP header (RFC 3168).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Ecn {
+    /// Not ECN-capable, or not IP.
+    #[default]
+    NotEct,
+    /// ECT(1), which scalable senders use (RFC 9331).
+    Ect1,
+    /// ECT(0).
+    Ect0,
+    /// Congestion experienced.
+    Ce,
 }
 
-/// A packet, or a GSO train of them.
+/// A packet, which may be a GSO packet of several segments.
+///
+/// The defaults describe a packet whose headers cannot be read.
 pub trait Packet: Sized {
     /// What [`Self::split`] gives.
     type Segments: Iterator<Item = Self>;
@@ -59,10 +95,10 @@ pub trait Packet: Sized {
     /// The memory that it takes.
     fn memory(&self) -> u32;
 
-    /// A hash of its flow under a secret key.
+    /// The flow dissector's hash of its flow, under a secret key.
     fn flow_hash(&self, key: &[u64; 2]) -> u32;
 
-    /// Its IP protocol and its source and destination ports, as far as it has them.
+    /// Its IP protocol and its source and destination ports, as far as the dissector finds them.
     fn transport(&self) -> (u8, [u16; 2]);
 
     /// Sets ECN's "congestion experienced", if it can.
@@ -71,11 +107,65 @@ pub trait Packet: Sized {
     /// Splits it into its segments, or gives it back.
     fn split(self) -> Result<Self::Segments, Self>;
 
-    /// What [`Self::set_tag`] stored.
-    fn tag(&self) -> Tag;
+    /// What [`Self::set_cb`] stored. Implement both.
+    #[allow(deprecated)]
+    fn cb(&self) -> Cb {
+        self.tag()
+    }
 
-    /// Stores a tag.
-    fn set_tag(&mut self, tag: Tag);
+    /// Stores the core's state with the packet.
+    #[allow(deprecated)]
+    fn set_cb(&mut self, cb: Cb) {
+        self.set_tag(cb);
+    }
+
+    #[doc(hidden)]
+    #[deprecated = "use `cb`"]
+    fn tag(&self) -> Cb {
+        self.cb()
+    }
+
+    #[doc(hidden)]
+    #[deprecated = "use `set_cb`"]
+    fn set_tag(&mut self, cb: Cb) {
+        self.set_cb(cb);
+    }
+
+    /// Its EtherType past any VLAN tags, and the contiguous bytes from that protocol's header on.
+    fn network_header(&self) -> (u16, &[u8]) {
+        (0, &[])
+    }
+
+    /// Tries to make the network and transport headers contiguous.
+    fn pull_headers(&mut self) {}
+
+    /// The source and destination that the flow dissector finds, inside PPPoE and tunnels too.
+    fn addresses(&self) -> Option<[Address; 2]> {
+        None
+    }
+
+    /// The source and destination as they are on the inside of this machine's IPv4 NAT.
+    fn addresses_before_nat(&self) -> Option<[Address; 2]> {
+        None
+    }
+
+    /// A hash of its flow that was made earlier, as a tunnel does before it encrypts.
+    fn l4_hash(&self) -> Option<u32> {
+        None
+    }
+
+    /// Its firewall mark.
+    fn fwmark(&self) -> u32 {
+        0
+    }
+
+    /// Whether it counts against the buffer of a local datagram socket, which then blocks.
+    fn is_flow_controlled(&self) -> bool {
+        false
+    }
+
+    /// Clears its DSCP, if it can.
+    fn wash(&mut self) {}
 }
 
 /// A first-in, first-out list that never allocates.
@@ -85,6 +175,28 @@ pub trait PacketList<T>: Default {
 
     /// Takes the oldest packet.
     fn pop(&mut self) -> Option<T>;
+
+    /// Shows the packets to `visit`, oldest first, until it returns false.
+    fn scan(&mut self, mut visit: impl FnMut(&T) -> bool) {
+        let (mut rest, mut going) = (core::mem::take(self), true);
+        while let Some(packet) = rest.pop() {
+            going = going && visit(&packet);
+            self.push(packet);
+        }
+    }
+
+    /// Takes the packet that has `index` others before it.
+    fn remove(&mut self, index: usize) -> Option<T> {
+        let (mut rest, mut removed) = (core::mem::take(self), None);
+        for (at, packet) in core::iter::from_fn(|| rest.pop()).enumerate() {
+            if at == index {
+                removed = Some(packet);
+            } else {
+                self.push(packet);
+            }
+        }
+        removed
+    }
 }
 
 /// An allocation failed.
@@ -102,6 +214,15 @@ pub trait Platform {
 
     /// Allocates a table. Never called on the packet path or under the lock.
     fn table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Self::Table<T>, NoMemory>;
+
+    /// A hash for tables, which nobody can predict without the key.
+    #[allow(deprecated, reason = "it is the only keyed hash in `core`")]
+    fn hash(words: &[u64], key: &[u64; 2]) -> u32 {
+        use core::hash::{Hash, Hasher, SipHasher};
+        let mut hasher = SipHasher::new_with_keys(key[0], key[1]);
+        words.hash(&mut hasher);
+        hasher.finish() as u32
+    }
 }
 
 /// Why a packet was dropped.
@@ -110,16 +231,18 @@ pub trait Platform {
 pub enum DropReason {
     /// `limit` or `memlimit` left no room.
     Overlimit,
-    /// The law picked it.
+    /// The AQM dropped it as a congestion signal.
     Congested,
     /// The queue was above its ceiling.
     Ceiling,
     /// It had to be split, and could not be.
     Unsplittable,
+    /// It was a TCP ACK that a later one made redundant.
+    RedundantAck,
 }
 
 /// The world around one call into a qdisc.
-pub trait Host<P: Platform> {
+pub trait Env<P: Platform> {
     /// The monotonic clock. It costs as much as a law does, so the core reads it sparingly.
     fn now(&mut self) -> Nanos;
 
@@ -132,11 +255,12 @@ pub trait Host<P: Platform> {
     /// The device's MTU, and the length of its link-layer header.
     fn mtu(&self) -> (u32, u32);
 
-    /// Packets that have left the core but still count against `limit`, such as a peeked one.
-    fn parked(&self) -> u32;
+    /// Packets that have left the core but still count against `limit`: those in `gso_skb`, which
+    /// a parent has peeked at or a busy device has given back.
+    fn requeued(&self) -> u32;
 
     /// Takes a dropped packet.
-    fn discard(&mut self, packet: P::Packet, reason: DropReason);
+    fn drop_packet(&mut self, packet: P::Packet, reason: DropReason);
 
     /// The shaper holds a packet back: dequeue again at `time`.
     fn wake_at(&mut self, time: Nanos);

@@ -6,8 +6,8 @@ mod paper;
 
 use std::f64::consts::FRAC_PI_4;
 
-use aqm_core::laws::api::{Api, GAIN_A, GAIN_B, LOSS_WEIGHT};
-use aqm_core::shared::RTT;
+use aqm_core::aqm::laws::api::{Api, GAIN_A, GAIN_B, LOSS_WEIGHT};
+use aqm_core::uapi::shared::RTT;
 use fastrand::Rng;
 use paper::{assert_follows, stored, wandering, Bench};
 
@@ -42,7 +42,10 @@ fn follows(capacity: u64, rtt_micros: u64, weight: f64) {
     let table = table(capacity as f64, rtt_micros as f64 / 1e6);
     let mut law = Bench::<Api>::new(
         capacity,
-        &[(RTT, rtt_micros), (LOSS_WEIGHT, stored(weight))],
+        &[
+            (RTT.erase(), rtt_micros),
+            (LOSS_WEIGHT.erase(), stored(weight)),
+        ],
     );
     let (mut random, mut queues) = (Rng::with_seed(capacity), wandering(capacity, 50, 100));
     let (mut probability, mut last, mut loss, mut row) = (0f64, 0.0, 0.0, 0);
@@ -90,7 +93,7 @@ fn the_gains_have_the_reference_values_and_follow_the_capacity() {
         (10, 2.97570e-3),
         (29, 0.203230),
     ] {
-        let mut law = Bench::<Api>::new(3750, &[(RTT, 220_000)]);
+        let mut law = Bench::<Api>::new(3750, &[(RTT.erase(), 220_000)]);
         for _ in 0..SAMPLES {
             law.update(100, percent, 25);
         }

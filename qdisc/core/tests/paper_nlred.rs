@@ -4,8 +4,8 @@
 
 mod paper;
 
-use aqm_core::laws::nlred::NlRed;
-use aqm_core::laws::red::{ADAPTIVE, AVG_QUEUE, CURVE, GENTLE, MAX, MAX_P, MIN, PHI, WEIGHT};
+use aqm_core::aqm::laws::nlred::NlRed;
+use aqm_core::aqm::laws::red::{ADAPTIVE, AVG_QUEUE, CURVE, GENTLE, MAX, MAX_P, MIN, PHI, WEIGHT};
 use aqm_core::option::Opt;
 use aqm_core::units::Nanos;
 use paper::{assert_follows, stored, wandering, Bench, Red};
@@ -16,11 +16,11 @@ const CAPACITY: u64 = 1250;
 fn table_2(curve: char, phi: f64, gentle: bool, more: &[(Opt, u64)]) -> (Bench<NlRed>, Red) {
     let index = "FGH".find(curve).unwrap() as u64;
     let options = [
-        (MIN, 50),
-        (MAX, 100),
-        (CURVE, index),
-        (PHI, stored(phi)),
-        (GENTLE, gentle.into()),
+        (MIN.erase(), 50),
+        (MAX.erase(), 100),
+        (CURVE.erase(), index),
+        (PHI.erase(), stored(phi)),
+        (GENTLE.erase(), gentle.into()),
     ];
     let model = Red {
         min: 50.0,
@@ -58,7 +58,7 @@ fn every_curve_follows_the_model() {
 #[test]
 fn the_curves_have_the_reference_values() {
     for (curve, value) in [('F', 0.5), ('G', 0.13397), ('H', 0.86603)] {
-        let (mut law, _) = table_2(curve, 1.0, false, &[(WEIGHT, stored(1.0))]);
+        let (mut law, _) = table_2(curve, 1.0, false, &[(WEIGHT.erase(), stored(1.0))]);
         assert_follows(law.offer(75), 0.1 * value, curve);
     }
 }
@@ -80,7 +80,7 @@ fn the_average_decays_while_the_link_is_idle() {
 
 #[test]
 fn adaptive_red_follows_the_model() {
-    let (mut law, mut model) = table_2('G', 1.0, true, &[(ADAPTIVE, 1)]);
+    let (mut law, mut model) = table_2('G', 1.0, true, &[(ADAPTIVE.erase(), 1)]);
     assert_eq!(law.interval(), 0.5);
     let (mut least, mut most) = (model.maxp, model.maxp);
     let mut queues = wandering(7, 200, 20_000);

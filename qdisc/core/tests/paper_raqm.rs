@@ -4,7 +4,7 @@
 
 mod paper;
 
-use aqm_core::laws::raqm::{Raqm, ADAPTIVE, EPSILON, GAIN, MODE, UTILISATION};
+use aqm_core::aqm::laws::raqm::{Raqm, ADAPTIVE, EPSILON, GAIN, MODE, UTILISATION};
 use aqm_core::option::Opt;
 use fastrand::Rng;
 use paper::{assert_follows, stored, Bench};
@@ -79,7 +79,12 @@ fn follows(alpha: Alpha, share: f64, dependent: bool, options: &[(Opt, u64)]) {
 #[test]
 fn adaptive_alpha_follows_the_model() {
     follows(Alpha::Adaptive(0.5), 1.0, true, &[]);
-    follows(Alpha::Adaptive(0.9), 1.0, true, &[(EPSILON, stored(0.9))]);
+    follows(
+        Alpha::Adaptive(0.9),
+        1.0,
+        true,
+        &[(EPSILON.erase(), stored(0.9))],
+    );
 }
 
 #[test]
@@ -88,7 +93,7 @@ fn static_alpha_follows_the_model() {
         Alpha::Static(3.5),
         1.0,
         true,
-        &[(ADAPTIVE, 0), (GAIN, stored(3.5))],
+        &[(ADAPTIVE.erase(), 0), (GAIN.erase(), stored(3.5))],
     );
 }
 
@@ -98,13 +103,16 @@ fn the_queue_independent_mode_follows_the_model_below_the_capacity() {
         Alpha::Adaptive(0.5),
         0.9,
         false,
-        &[(MODE, 1), (UTILISATION, stored(0.9))],
+        &[(MODE.erase(), 1), (UTILISATION.erase(), stored(0.9))],
     );
 }
 
 #[test]
 fn static_alpha_gives_the_reference_probabilities() {
-    let mut law = Bench::<Raqm>::new(CAPACITY, &[(ADAPTIVE, 0), (GAIN, stored(2.0))]);
+    let mut law = Bench::<Raqm>::new(
+        CAPACITY,
+        &[(ADAPTIVE.erase(), 0), (GAIN.erase(), stored(2.0))],
+    );
     for (arrivals, expected) in [
         (1875, 4.027505e-4),
         (1875, 1.062434e-3),

@@ -4,9 +4,9 @@
 
 mod paper;
 
-use aqm_core::laws::red::{MAXP, MAX_P, MAX_TH, MIN_TH};
-use aqm_core::laws::redtail::{MovingRed, MEAN_PROB, THRESHOLDS};
-use aqm_core::shared::LIMIT;
+use aqm_core::aqm::laws::red::{MAXP, MAX_P, MAX_TH, MIN_TH};
+use aqm_core::aqm::laws::redtail::{MovingRed, MEAN_PROB, THRESHOLDS};
+use aqm_core::uapi::shared::LIMIT;
 use fastrand::Rng;
 use paper::{assert_follows, stored, Bench, Red};
 
@@ -21,9 +21,9 @@ fn follows(seed: u64, dynamic: bool) -> (f64, f64) {
     let mut law = Bench::<MovingRed>::new(
         750,
         &[
-            (MAXP, stored(maxp)),
-            (LIMIT, BUFFER),
-            (THRESHOLDS, (!dynamic).into()),
+            (MAXP.erase(), stored(maxp)),
+            (LIMIT.erase(), BUFFER),
+            (THRESHOLDS.erase(), (!dynamic).into()),
         ],
     );
     let mut red = Red {

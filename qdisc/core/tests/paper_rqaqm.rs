@@ -4,7 +4,7 @@
 
 mod paper;
 
-use aqm_core::laws::rqaqm::RqAqm;
+use aqm_core::aqm::laws::rqaqm::RqAqm;
 use fastrand::Rng;
 use paper::{assert_follows, wandering, Bench};
 

@@ -2,13 +2,16 @@
 
 //! What a request does to a qdisc's options.
 
+use aqm_core::aqm::law::Law;
+use aqm_core::aqm::laws::{nlred::NlRed, raqm::Raqm, red, KINDS};
 use aqm_core::attribute;
 use aqm_core::kind::Kind;
-use aqm_core::law::Law;
-use aqm_core::laws::{nlred::NlRed, raqm::Raqm, red, KINDS};
 use aqm_core::option::Opt;
 use aqm_core::settings::{Refusal, Settings};
-use aqm_core::shared::{ECN, LIMIT, OVERHEAD, PROFILE, QREF, RAW, TARGET};
+use aqm_core::uapi::shared::{
+    FlowMode, ECN, FLOWS, FLOW_MODE, LIMIT, OVERHEAD, PROFILE, QREF, RAW, TARGET,
+};
+use aqm_core::uapi::values::MAX_OPTIONS;
 use proptest::prelude::*;
 use std::collections::HashSet;
 
@@ -22,40 +25,85 @@ fn raqm(request: &[(Opt, Option<u64>)]) -> Settings {
 
 #[test]
 fn options_follow_the_profile_until_given_and_again_after_auto() {
-    let given = raqm(&[(LIMIT, Some(7))]);
-    let paper = with(&given, &[(PROFILE, Some(1))]).unwrap();
+    let given = raqm(&[(LIMIT.erase(), Some(7))]);
+    let paper = with(&given, &[(PROFILE.erase(), Some(1))]).unwrap();
     assert_eq!((given.get(&ECN), paper.get(&ECN)), (Some(1), Some(0)));
     assert_eq!(paper.get(&LIMIT), Some(7));
     assert_eq!(
-        with(&paper, &[(LIMIT, None)]).unwrap().get(&LIMIT),
+        with(&paper, &[(LIMIT.erase(), None)]).unwrap().get(&LIMIT),
         LIMIT.paper
     );
 }
 
 #[test]
 fn a_papers_qref_holds_unless_target_is_given() {
-    assert_eq!(raqm(&[(PROFILE, Some(1))]).get(&QREF), Some(50));
+    assert_eq!(raqm(&[(PROFILE.erase(), Some(1))]).get(&QREF), Some(50));
     assert_eq!(
-        raqm(&[(PROFILE, Some(1)), (TARGET, Some(5000))]).get(&QREF),
+        raqm(&[(PROFILE.erase(), Some(1)), (TARGET.erase(), Some(5000))]).get(&QREF),
         Some(0)
     );
 }
 
 #[test]
 fn raw_and_overhead_undo_each_other_unless_given_together() {
-    let framing = |settings: &Settings| (settings.flag(&RAW), settings.count(&OVERHEAD));
-    let both = raqm(&[(RAW, Some(1)), (OVERHEAD, Some(4))]);
+    let framing = |settings: &Settings| (settings.value(&RAW), settings.value(&OVERHEAD));
+    let both = raqm(&[(RAW.erase(), Some(1)), (OVERHEAD.erase(), Some(4))]);
     assert_eq!(framing(&both), (true, 4));
     assert_eq!(
-        framing(&with(&both, &[(OVERHEAD, Some(18))]).unwrap()),
+        framing(&with(&both, &[(OVERHEAD.erase(), Some(18))]).unwrap()),
         (false, 18)
     );
-    assert_eq!(framing(&with(&both, &[(RAW, Some(1))]).unwrap()), (true, 0));
+    assert_eq!(
+        framing(&with(&both, &[(RAW.erase(), Some(1))]).unwrap()),
+        (true, 0)
+    );
+}
+
+#[test]
+fn the_number_of_flows_and_the_flow_mode_follow_each_other() {
+    let shape = |settings: &Settings| (settings.value(&FLOWS), settings.value(&FLOW_MODE));
+    let mode = |mode: FlowMode| (FLOW_MODE.erase(), Some(mode as u64));
+    let flows = |count| (FLOWS.erase(), Some(count));
+    assert_eq!(shape(&raqm(&[])), (1, FlowMode::Blind));
+    assert_eq!(shape(&raqm(&[flows(64)])), (64, FlowMode::Flows));
+    assert_eq!(
+        shape(&raqm(&[mode(FlowMode::Triple)])),
+        (1024, FlowMode::Triple)
+    );
+    let single = raqm(&[flows(1), mode(FlowMode::Blind)]);
+    assert_eq!(
+        shape(&with(&single, &[flows(64)]).unwrap()),
+        (64, FlowMode::Flows)
+    );
+    assert_eq!(
+        shape(&with(&single, &[mode(FlowMode::Hosts)]).unwrap()),
+        (1024, FlowMode::Hosts)
+    );
+}
+
+#[test]
+fn options_above_63_have_a_mask_of_their_own() {
+    const FAR: Opt<u32> = Opt::count(100, "far", "An option of the second block.").range(0, 9);
+    const KIND: &Kind = &Kind::new("wide", "", "", aqm_core::options![FAR], &[]);
+    let settings = with(
+        &Settings::new(KIND),
+        &[(FAR.erase(), Some(7)), (LIMIT.erase(), Some(5))],
+    )
+    .unwrap();
+    assert_eq!(settings.value(&FAR), 7);
+    let dump = Vec::from_iter(settings.dump());
+    for attribute in [
+        (100, Some(7)),
+        (63, Some(1 << LIMIT.attr)),
+        (127, Some(1 << 36)),
+    ] {
+        assert!(dump.contains(&attribute), "{attribute:?}");
+    }
 }
 
 #[test]
 fn crossed_thresholds_are_refused() {
-    let request = [(red::MIN, Some(30)), (red::MAX, Some(30))];
+    let request = [(red::MIN.erase(), Some(30)), (red::MAX.erase(), Some(30))];
     let refusal = with(&Settings::new(NlRed::KIND), &request).unwrap_err();
     assert_eq!(refusal.to_string(), "\"min\" must be below \"max\"");
 }
@@ -85,7 +133,8 @@ fn declarations_are_distinct_and_their_defaults_in_range() {
                 "{}",
                 opt.word
             );
-            assert!(opt.attr < Kind::FIRST_OWN_ATTR + 24, "{}", opt.word);
+            assert_ne!(opt.attr, attribute::given_bit(opt.attr).0, "{}", opt.word);
+            assert!(attrs.len() <= MAX_OPTIONS);
             assert!([opt.tuned, opt.paper]
                 .iter()
                 .flatten()

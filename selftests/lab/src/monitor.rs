@@ -7,7 +7,7 @@ use crate::{Distribution, Link, LinkSeries, LinkSummary, Namespace};
 use anyhow::Result;
 use aqm_bench::TcSocket;
 use aqm_core::option::{decimal, Unit};
-use aqm_core::{laws::KINDS, shared, stat::Stat};
+use aqm_core::{aqm::laws::KINDS, stat::Stat, uapi::shared};
 use aqm_netlink::attribute::{self, field};
 use aqm_netlink::Counters;
 use std::collections::BTreeMap;

@@ -4,7 +4,7 @@
 
 use crate::evidence::{Evidence, Response};
 use anyhow::Result;
-use aqm_core::laws::KINDS;
+use aqm_core::aqm::laws::KINDS;
 use aqm_lab::{Chart, Distribution, Kind, RunResult, Table, WindowSummary};
 use aqm_models::Assumptions;
 use aqm_tc::Request;

@@ -4,6 +4,7 @@
 //! kernel.
 
 pub mod dumbbell;
+pub mod headers;
 pub mod platform;
 pub mod qdisc;
 mod tcp;

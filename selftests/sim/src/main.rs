@@ -2,9 +2,9 @@
 
 //! Prints how the laws hold their target on links far beyond what the VM can carry.
 
-use aqm_core::laws::KINDS;
+use aqm_core::aqm::laws::KINDS;
 use aqm_core::settings::Settings;
-use aqm_core::shared::{LIMIT, MEMLIMIT, MOST_PACKETS};
+use aqm_core::uapi::shared::{LIMIT, MAX_PACKETS, MEMLIMIT};
 use aqm_sim::dumbbell::{Dumbbell, Group};
 use aqm_sim::platform::World;
 use aqm_sim::qdisc;
@@ -20,7 +20,7 @@ fn main() {
         for (gigabits, flows) in LINKS {
             // The default limits are less than 5 ms of the faster link.
             let limits = [
-                (LIMIT.attr, Some(MOST_PACKETS)),
+                (LIMIT.attr, Some(MAX_PACKETS)),
                 (MEMLIMIT.attr, Some(MEMLIMIT.max)),
             ];
             let settings = Settings::new(kind)

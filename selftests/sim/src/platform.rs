@@ -2,7 +2,8 @@
 
 //! Packets, lists and a clock that stand in for the kernel's.
 
-use aqm_core::platform::{DropReason, Host, NoMemory, Packet, PacketList, Platform, Tag};
+use aqm_core::platform::{Cb, DropReason, Env, NoMemory, Packet, PacketList, Platform};
+use aqm_core::qdisc::Overrides;
 use aqm_core::units::Nanos;
 use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -35,13 +36,19 @@ pub struct Frame {
     pub sequence: u64,
     /// The bytes of each segment.
     pub size: u32,
-    /// More than 1 makes it a GSO train.
+    /// More than 1 makes it a GSO packet.
     pub segments: u32,
     /// Its ECN field.
     pub ecn: Ecn,
     /// When it was sent.
     pub sent: Nanos,
-    tag: Tag,
+    /// Its bytes from the IP header on, if they matter. Without them it is TCP to the port `flow`.
+    pub headers: Vec<u8>,
+    /// What `skb->priority` and the filters say of it.
+    pub overrides: Overrides,
+    /// Whether splitting it fails, as it does without memory.
+    pub is_unsplittable: bool,
+    cb: Cb,
 }
 
 impl Frame {
@@ -102,6 +109,9 @@ impl Packet for Frame {
     }
 
     fn split(self) -> Result<Self::Segments, Self> {
+        if self.is_unsplittable {
+            return Err(self);
+        }
         let segment = |index: u32| Self {
             sequence: self.sequence + u64::from(index),
             segments: 1,
@@ -110,12 +120,17 @@ impl Packet for Frame {
         Ok(Vec::from_iter((0..self.segments).map(segment)).into_iter())
     }
 
-    fn tag(&self) -> Tag {
-        self.tag
+    fn cb(&self) -> Cb {
+        self.cb
     }
 
-    fn set_tag(&mut self, tag: Tag) {
-        self.tag = tag;
+    fn set_cb(&mut self, cb: Cb) {
+        self.cb = cb;
+    }
+
+    fn network_header(&self) -> (u16, &[u8]) {
+        let is_ipv6 = self.headers.first().is_some_and(|byte| byte >> 4 == 6);
+        (if is_ipv6 { 0x86dd } else { 0x0800 }, &self.headers)
     }
 }
 
@@ -143,6 +158,8 @@ pub struct World {
     pub wake: Option<Nanos>,
     /// The source of all chance.
     pub random: fastrand::Rng,
+    /// Packets that were dequeued and put back, as by a parent that peeks.
+    requeued: u32,
 }
 
 impl World {
@@ -153,7 +170,13 @@ impl World {
             dropped: Vec::new(),
             wake: None,
             random: fastrand::Rng::with_seed(seed),
+            requeued: 0,
         }
+    }
+
+    /// Sets how many packets were dequeued and put back.
+    pub fn set_requeued(&mut self, packets: u32) {
+        self.requeued = packets;
     }
 }
 
@@ -167,7 +190,7 @@ impl Platform for World {
     }
 }
 
-impl Host<Self> for World {
+impl Env<Self> for World {
     fn now(&mut self) -> Nanos {
         self.now
     }
@@ -184,11 +207,11 @@ impl Host<Self> for World {
         (FRAME - LINK_HEADER, LINK_HEADER)
     }
 
-    fn parked(&self) -> u32 {
-        0
+    fn requeued(&self) -> u32 {
+        self.requeued
     }
 
-    fn discard(&mut self, frame: Frame, reason: DropReason) {
+    fn drop_packet(&mut self, frame: Frame, reason: DropReason) {
         self.dropped.push((frame, reason));
     }
 

@@ -3,12 +3,12 @@
 //! A qdisc of any kind behind one type.
 
 use crate::platform::{Frame, World};
-use aqm_core::aqm::{Aqm, Change, Held};
 use aqm_core::platform::DropReason;
-use aqm_core::queue::Discipline;
+use aqm_core::qdisc::{self, Backlog, Change};
+use aqm_core::sched::Discipline;
 use aqm_core::settings::Settings;
-use aqm_core::stat::Stat;
-use aqm_core::{laws, with_kinds};
+use aqm_core::stat::{ClassStats, Stat};
+use aqm_core::{aqm::laws, with_kinds};
 use std::collections::BTreeMap;
 
 /// What a link needs of its queue.
@@ -18,7 +18,7 @@ pub trait Queue {
     /// The next frame.
     fn dequeue(&mut self, world: &mut World) -> Option<Frame>;
     /// What is queued.
-    fn held(&self) -> Held;
+    fn held(&self) -> Backlog;
 }
 
 /// What `tc` can do besides.
@@ -31,42 +31,47 @@ pub trait Qdisc: Queue {
     fn reset(&mut self) -> Vec<Frame>;
     /// Every statistic, by its key.
     fn stats(&self, world: &mut World) -> BTreeMap<&'static str, u64>;
+    /// Every class by its minor number: its counters, and its statistics by their keys.
+    fn classes(&self, _world: &World) -> BTreeMap<u16, (ClassStats, BTreeMap<&'static str, u64>)> {
+        BTreeMap::new()
+    }
 }
 
-impl<D: Discipline> Queue for Aqm<World, D> {
+impl<D: Discipline> Queue for qdisc::Qdisc<World, D> {
     fn enqueue(&mut self, frame: Frame, world: &mut World) -> Result<(), DropReason> {
-        Aqm::enqueue(self, frame, None, world)
+        let overrides = frame.overrides;
+        Self::enqueue(self, frame, overrides, world)
     }
 
     fn dequeue(&mut self, world: &mut World) -> Option<Frame> {
-        Aqm::dequeue(self, world)
+        Self::dequeue(self, world)
     }
 
-    fn held(&self) -> Held {
-        Aqm::held(self)
+    fn held(&self) -> Backlog {
+        Self::backlog(self)
     }
 }
 
-impl<D: Discipline> Qdisc for Aqm<World, D> {
+impl<D: Discipline> Qdisc for qdisc::Qdisc<World, D> {
     fn settings(&self) -> &Settings {
-        Aqm::settings(self)
+        Self::settings(self)
     }
 
     fn change(&mut self, settings: Settings, world: &mut World) {
-        let mut change = Change::new(Aqm::settings(self), settings).expect("the host has memory");
-        Aqm::change(self, &mut change, world);
+        let mut change = Change::new(Self::settings(self), settings).expect("the host has memory");
+        Self::change(self, &mut change, world);
         self.shrink(world);
     }
 
     fn reset(&mut self) -> Vec<Frame> {
         let mut frames = Vec::new();
-        Aqm::reset(self, |frame| frames.push(frame));
+        Self::reset(self, |frame| frames.push(frame));
         frames
     }
 
     fn stats(&self, world: &mut World) -> BTreeMap<&'static str, u64> {
         let mut stats = BTreeMap::new();
-        self.report(world, &mut |stat: &Stat, value| {
+        self.report(world.now, &mut |stat: &Stat, value| {
             assert!(
                 stats.insert(stat.key, value).is_none(),
                 "{} is reported twice",
@@ -75,11 +80,23 @@ impl<D: Discipline> Qdisc for Aqm<World, D> {
         });
         stats
     }
+
+    fn classes(&self, world: &World) -> BTreeMap<u16, (ClassStats, BTreeMap<&'static str, u64>)> {
+        let minors = std::iter::successors(Some(0), |&minor| self.class_after(minor, world.now));
+        let class = |minor| {
+            let mut stats = BTreeMap::new();
+            let counters = self.class(minor, world.now, &mut |stat: &Stat, value| {
+                stats.insert(stat.key, value);
+            });
+            (minor, (counters.expect("a listed class is there"), stats))
+        };
+        minors.skip(1).map(class).collect()
+    }
 }
 
 /// A qdisc of kind `D`.
 pub fn of<D: Discipline>(settings: Settings, world: &mut World) -> Box<dyn Qdisc> {
-    Box::new(Aqm::<World, D>::new(settings, world).expect("the host has memory"))
+    Box::new(qdisc::Qdisc::<World, D>::new(settings, world).expect("the host has memory"))
 }
 
 macro_rules! constructor {

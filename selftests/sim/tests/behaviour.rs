@@ -2,12 +2,14 @@
 
 //! How the shared parts and the tuned laws behave, in simulated time.
 
+use aqm_core::aqm::laws::{raqm, raqm::Raqm, KINDS};
 use aqm_core::kind::Kind;
-use aqm_core::laws::{raqm, raqm::Raqm, KINDS};
 use aqm_core::option::Opt;
-use aqm_core::queue::Discipline;
+use aqm_core::sched::Discipline;
 use aqm_core::settings::Settings;
-use aqm_core::shared::{ATM, BANDWIDTH, CEILING, FLOWS, INGRESS, LIMIT, MPU, OVERHEAD, PROFILE};
+use aqm_core::uapi::shared::{
+    ATM, BANDWIDTH, CEILING, FLOWS, INGRESS, LIMIT, MPU, OVERHEAD, PROFILE,
+};
 use aqm_core::units::{Nanos, Rate};
 use aqm_sim::dumbbell::{Dumbbell, Group};
 use aqm_sim::platform::{Frame, World, FRAME};
@@ -15,7 +17,7 @@ use aqm_sim::qdisc::{self, Qdisc};
 use proptest::prelude::*;
 
 /// Options under which `raqm` drops nothing before its first update.
-const NO_DROPS: [(Opt, u64); 2] = [(raqm::START_PROB, 0), (CEILING, 0)];
+const NO_DROPS: [(Opt, u64); 2] = [(raqm::START_PROB.erase(), 0), (CEILING.erase(), 0)];
 
 fn make(kind: &'static Kind, options: &[(Opt, u64)]) -> (Box<dyn Qdisc>, World) {
     let request = options.iter().map(|(opt, value)| (opt.attr, Some(*value)));
@@ -83,7 +85,7 @@ fn link(megabits: f64, groups: Vec<Group>) -> Dumbbell {
 #[test]
 fn the_shaper_is_exact_from_8_kbit_to_10_tbit() {
     for rate in [1000, 12_500_000, 5_000_000_000, 1_250_000_000_000] {
-        let time = shaping_time(&[(BANDWIDTH, rate)], &Frame::new(1, 0, 64), 5001);
+        let time = shaping_time(&[(BANDWIDTH.erase(), rate)], &Frame::new(1, 0, 64), 5001);
         assert!(
             time.0.abs_diff(Rate(rate).time_for(64 * 5000).0) <= 1,
             "{rate}"
@@ -97,27 +99,46 @@ fn framing_charges_what_cake_does() {
     let charge = |options: &[(Opt, u64)], frame: &Frame| {
         let options = [
             options,
-            &[(BANDWIDTH, 1_000_000), (aqm_core::shared::SPLIT_GSO, 0)],
+            &[
+                (BANDWIDTH.erase(), 1_000_000),
+                (aqm_core::uapi::shared::SPLIT_GSO.erase(), 0),
+            ],
         ]
         .concat();
         shaping_time(&options, frame, 2).as_micros()
     };
     let (full, small) = (Frame::new(1, 0, 1514), Frame::new(1, 0, 54));
     assert_eq!(charge(&[], &full), 1514);
-    assert_eq!(charge(&[(OVERHEAD, 18)], &full), 1518);
-    assert_eq!(charge(&[(OVERHEAD, 38), (MPU, 84)], &small), 84);
-    assert_eq!(charge(&[(OVERHEAD, -64i64 as u64)], &small), 1);
-    assert_eq!(charge(&[(OVERHEAD, 40), (ATM, 1)], &full), 33 * 53);
-    assert_eq!(charge(&[(OVERHEAD, 30), (ATM, 2)], &full), 1530 + 24);
+    assert_eq!(charge(&[(OVERHEAD.erase(), 18)], &full), 1518);
+    assert_eq!(
+        charge(&[(OVERHEAD.erase(), 38), (MPU.erase(), 84)], &small),
+        84
+    );
+    assert_eq!(charge(&[(OVERHEAD.erase(), -64i64 as u64)], &small), 1);
+    assert_eq!(
+        charge(&[(OVERHEAD.erase(), 40), (ATM.erase(), 1)], &full),
+        33 * 53
+    );
+    assert_eq!(
+        charge(&[(OVERHEAD.erase(), 30), (ATM.erase(), 2)], &full),
+        1530 + 24
+    );
     let mut train = full;
     train.segments = 10;
-    assert_eq!(charge(&[(OVERHEAD, 40), (ATM, 1)], &train), 10 * 33 * 53);
+    assert_eq!(
+        charge(&[(OVERHEAD.erase(), 40), (ATM.erase(), 1)], &train),
+        10 * 33 * 53
+    );
 }
 
 #[test]
 fn ingress_charges_for_drops_but_keeps_two_thirds_of_the_rate() {
     let time = |offered| {
-        let options = [(BANDWIDTH, 1_000_000), (INGRESS, 1), (LIMIT, 101)];
+        let options = [
+            (BANDWIDTH.erase(), 1_000_000),
+            (INGRESS.erase(), 1),
+            (LIMIT.erase(), 101),
+        ];
         shaping_time(&options, &Frame::new(1, 0, 1000), offered).as_micros()
     };
     assert_eq!(
@@ -156,7 +177,7 @@ fn each_tuned_law_holds_its_target_and_fills_the_link() {
 #[test]
 fn flow_queueing_shares_equally_across_round_trips() {
     for kind in KINDS {
-        let (mut qdisc, mut world) = make(kind, &[(FLOWS, 1024)]);
+        let (mut qdisc, mut world) = make(kind, &[(FLOWS.erase(), 1024)]);
         let outcome =
             link(10.0, vec![bulk(8, 0.01), bulk(8, 0.06)]).run(qdisc.as_mut(), &mut world);
         assert!(outcome.fairness > 0.98, "{}: {outcome:?}", kind.name);
@@ -165,7 +186,10 @@ fn flow_queueing_shares_equally_across_round_trips() {
 
 #[test]
 fn a_sparse_flow_goes_first_however_long_the_round_is() {
-    let (mut qdisc, mut world) = make(Raqm::KIND, &[&[(FLOWS, 65536)], &NO_DROPS[..]].concat());
+    let (mut qdisc, mut world) = make(
+        Raqm::KIND,
+        &[&[(FLOWS.erase(), 65536)], &NO_DROPS[..]].concat(),
+    );
     for number in 0..1000 {
         qdisc
             .enqueue(Frame::new(number % 20, 0, FRAME), &mut world)
@@ -192,7 +216,7 @@ proptest! {
         load in 1.1..20.0f64,
         millis in 100..6000u64,
     ) {
-        let (mut qdisc, mut world) = make(kind, &[(PROFILE, paper), (FLOWS, flows)]);
+        let (mut qdisc, mut world) = make(kind, &[(PROFILE.erase(), paper), (FLOWS.erase(), flows)]);
         offer(qdisc.as_mut(), &mut world, Rate(rate), load, millis);
         if paper == 0 {
             prop_assert!(qdisc.stats(&mut world)["delay"] < 150_000);

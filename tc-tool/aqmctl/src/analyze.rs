@@ -9,7 +9,7 @@ use crate::place::AttachPoint;
 use anyhow::{anyhow, Context, Result};
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::option::{decimal, Opt, Unit};
-use aqm_core::shared::{CAPACITY, SECOND};
+use aqm_core::uapi::shared::{CAPACITY, SECOND};
 use aqm_models::Assumptions;
 use aqm_tc::Request;
 use std::io::{stdout, Write};

@@ -16,6 +16,9 @@ struct Cli {
     /// Show statistics too
     #[arg(short, long, global = true)]
     stats: bool,
+    /// Show every option, and not only the main ones and those that were given
+    #[arg(short, long, global = true)]
+    details: bool,
     /// Print JSON
     #[arg(short, long, global = true)]
     json: bool,
@@ -71,7 +74,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Change(Arguments { words }) => modify::run(Verb::Change, &words, Cli::command),
         Command::Del(Arguments { words }) => modify::run(Verb::Delete, &words, Cli::command),
         Command::Analyze(question) => analyze::run(&question, cli.json),
-        Command::Show(selection) => show::run(&selection, cli.stats, cli.json),
+        Command::Show(selection) => show::run(&selection, cli.stats, cli.details, cli.json),
         Command::Apply(apply) => apply.run(),
         Command::Down(down) => down.run(),
         Command::Watch(watch) => watch.run(),

@@ -11,7 +11,7 @@ const BASELINES: &[&Kind] = aqm_baselines::KINDS;
 const BASELINES: &[&Kind] = &[];
 
 pub fn all() -> impl Iterator<Item = &'static Kind> {
-    aqm_core::laws::KINDS.iter().chain(BASELINES).copied()
+    aqm_core::aqm::laws::KINDS.iter().chain(BASELINES).copied()
 }
 
 pub fn find(name: &str) -> Option<&'static Kind> {

@@ -11,7 +11,7 @@ use aqm_tc::{Options, Statistics};
 use std::fmt::{self, Display};
 use std::io::{stdout, Write};
 
-pub fn run(selection: &Selection, stats: bool, json: bool) -> Result<()> {
+pub fn run(selection: &Selection, stats: bool, details: bool, json: bool) -> Result<()> {
     let mut reader = selection.open()?;
     let qdiscs = reader.read()?;
     let shown = qdiscs.iter().map(|(device, qdisc)| {
@@ -19,7 +19,7 @@ pub fn run(selection: &Selection, stats: bool, json: bool) -> Result<()> {
         if json {
             object(device, qdisc, stats).to_string()
         } else {
-            text(device, qdisc, stats)
+            text(device, qdisc, stats, details)
         }
     });
     let shown: Vec<_> = shown.collect();
@@ -94,7 +94,7 @@ pub fn object(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> Object {
     object
 }
 
-fn text(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> String {
+fn text(device: Option<&str>, qdisc: &Qdisc, stats: bool, details: bool) -> String {
     let mut first = format!("qdisc {} {} ", qdisc.kind, qdisc.handle);
     if let Some(device) = device {
         first += &format!("dev {device} ");
@@ -108,7 +108,14 @@ fn text(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> String {
         first += &format!("refcnt {} ", qdisc.references);
     }
     let kind = kinds::find(&qdisc.kind);
-    first.extend(kind.map(|kind| Options::decode(kind, &qdisc.options).to_string()));
+    let options = kind.map(|kind| Options::decode(kind, &qdisc.options));
+    first.extend(options.map(|options| {
+        if details {
+            options.to_string()
+        } else {
+            options.brief()
+        }
+    }));
     let mut lines = vec![first];
     if stats {
         lines.extend(counters(&qdisc.counters));

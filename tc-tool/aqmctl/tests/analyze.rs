@@ -26,7 +26,7 @@ fn json(words: &str) -> Value {
 
 #[test]
 fn every_kind_and_profile_has_text_and_plots() {
-    for kind in aqm_core::laws::KINDS {
+    for kind in aqm_core::aqm::laws::KINDS {
         for profile in ["tuned", "paper"] {
             let words = format!("{} {profile} bandwidth 20mbit flows 8 rtt 40ms", kind.name);
             assert!(printed(&words).starts_with(&format!("{} {profile} ", kind.name)));

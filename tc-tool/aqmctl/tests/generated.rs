@@ -2,7 +2,7 @@
 
 //! What `aqmctl generate` writes.
 
-use aqm_core::laws::KINDS;
+use aqm_core::aqm::laws::KINDS;
 use std::process::Command;
 use std::{env, fs};
 

@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let _ = (Link::decode(body), Filter::decode(body));
         let _ = Qdisc::decode(body).map(|qdisc| qdisc.parent.to_string());
     }
-    for kind in aqm_core::laws::KINDS {
+    for kind in aqm_core::aqm::laws::KINDS {
         let options = Options::decode(kind, bytes);
         let statistics = Statistics::decode(kind, bytes);
         assert_eq!(options.json().count(), kind.options().count());

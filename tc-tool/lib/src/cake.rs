@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The words of `tc-cake(8)`: its link types, which mean the same here, and what is lacking.
+//! The words of `tc-cake(8)`: its link types and round trips, which mean the same here.
 
 /// A link type: the framing that one word stands for.
 #[derive(Clone, Copy, PartialEq)]
@@ -8,7 +8,7 @@ pub(crate) struct LinkType {
     pub(crate) word: &'static str,
     pub(crate) overhead: i64,
     pub(crate) mpu: Option<u64>,
-    /// One of the words of [`aqm_core::shared::ATM`].
+    /// One of the words of [`aqm_core::uapi::shared::ATM`].
     pub(crate) coding: Option<&'static str>,
 }
 
@@ -52,26 +52,21 @@ pub(crate) const VLAN_TAG: i64 = 4;
 /// `cake` accepts this and does nothing, so old scripts still have it.
 pub(crate) const OBSOLETE: &str = "via-ethernet";
 
-/// Why a word of `cake`'s is none of ours, and what to do.
-pub(crate) fn lacking(word: &str) -> Option<String> {
-    let (feature, advice) =
-        match word {
-            "srchost" | "dsthost" | "hosts" | "dual-srchost" | "dual-dsthost"
-            | "triple-isolate" => ("per-host fairness", "\"flows 1024\" is fair between flows"),
-            "flowblind" => ("flow modes", "\"flows 1\" is a single queue"),
-            "nat" => ("NAT lookup for per-host fairness", "use cake for that"),
-            "diffserv" | "diffserv3" | "diffserv4" | "diffserv8" | "precedence" | "fwmark"
-            | "wash" => ("DiffServ handling", "use cake for that"),
-            "ack-filter" | "ack-filter-aggressive" => ("ACK filter", "use cake for that"),
-            "autorate-ingress" => ("rate estimate for the shaper", "give \"bandwidth\""),
-            "besteffort" | "nowash" => ("DiffServ handling", "leave the word out"),
-            "nonat" => ("NAT lookup for per-host fairness", "leave the word out"),
-            "no-ack-filter" => ("ACK filter", "leave the word out"),
-            "datacentre" | "lan" | "metro" | "regional" | "internet" | "oceanic" | "satellite"
-            | "interplanetary" => ("names for round trips", "give one, as in \"rtt 100ms\""),
-            _ => return None,
-        };
-    Some(format!(
-        "\"{word}\" is not supported: this qdisc lacks cake's {feature}; {advice}."
-    ))
-}
+/// The names for round trips, with their `rtt` and `target` in microseconds.
+pub(crate) const ROUND_TRIPS: &[(&str, u64, u64)] = &[
+    ("datacentre", 100, 5),
+    ("lan", 1000, 50),
+    ("metro", 10_000, 500),
+    ("regional", 30_000, 1500),
+    ("internet", 100_000, 5000),
+    ("oceanic", 300_000, 15_000),
+    ("satellite", 1_000_000, 50_000),
+    ("interplanetary", 1_000_000_000, 50_000_000),
+];
+
+/// The one word of `cake`'s that is refused, and why.
+pub(crate) const AUTORATE: (&str, &str) = (
+    "autorate-ingress",
+    "\"autorate-ingress\" is not supported: the arrival rate cannot tell a slow link from an idle \
+     one. Give \"bandwidth\", and let a rate controller move it with \"aqmctl change\".",
+);

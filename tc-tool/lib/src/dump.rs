@@ -7,13 +7,13 @@
 
 use crate::notation::{chosen, show_value};
 use crate::number::shifted;
-use crate::usage::{json_key, spell};
+use crate::usage::{json_key, phrase};
 use aqm_core::attribute;
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::kind::Kind;
 use aqm_core::option::{Opt, Unit};
-use aqm_core::shared::{AVG_DQ_RATE, ECN_MARK};
 use aqm_core::stat::Stat;
+use aqm_core::uapi::shared::{self, FlowMode, AVG_DQ_RATE, ECN_MARK};
 use std::collections::BTreeMap;
 use std::fmt;
 
@@ -30,13 +30,14 @@ impl Json {
     }
 
     /// The tables' words need no escapes.
-    fn word(word: &str) -> Self {
+    pub(crate) fn word(word: &str) -> Self {
         Self(format!("\"{word}\""))
     }
 
-    fn new(unit: Unit, value: u64) -> Self {
+    pub(crate) fn new(unit: Unit, value: u64) -> Self {
         Self(match unit {
             Unit::Flag { .. } => (value != 0).to_string(),
+            Unit::Mask => Self::word(&show_value(unit, value)).0,
             Unit::Signed | Unit::Decimal => show_value(unit, value),
             _ => chosen(unit, value).map_or_else(|| value.to_string(), |word| Self::word(word).0),
         })
@@ -49,7 +50,7 @@ impl fmt::Display for Json {
     }
 }
 
-/// A qdisc's options. `Display` writes them as words that [`crate::Request`] reads back.
+/// A qdisc's options. `Display` writes them all, as words that [`crate::Request`] reads back.
 #[derive(Clone, Debug)]
 pub struct Options {
     kind: &'static Kind,
@@ -64,10 +65,54 @@ impl Options {
     }
 
     /// The option's value, if the user gave one.
-    pub fn given(&self, opt: &Opt) -> Option<u64> {
-        let given = (*self.values.get(&attribute::GIVEN)?)?;
-        let value = *self.values.get(&opt.attr)?;
-        value.filter(|_| given.checked_shr(opt.attr.into()).unwrap_or(0) & 1 != 0)
+    pub fn given<T>(&self, opt: &Opt<T>) -> Option<u64> {
+        let (mask, bit) = attribute::given_bit(opt.attr);
+        let given = (*self.values.get(&mask)?)?;
+        self.get(opt).filter(|_| given & bit != 0)
+    }
+
+    fn get<T>(&self, opt: &Opt<T>) -> Option<u64> {
+        *self.values.get(&opt.attr)?
+    }
+
+    /// The options for which `shown` holds, as they are typed. As in `tc`, a space follows each.
+    fn text(&self, shown: impl Fn(&Opt) -> bool) -> String {
+        // `flows N` says that the mode is `flows`.
+        let is_implied = |opt: &Opt| {
+            opt.attr == shared::FLOW_MODE.attr
+                && self.get(opt) == Some(FlowMode::Flows as u64)
+                && self.get(&shared::FLOWS) > Some(1)
+                && shown(&shared::FLOWS.erase())
+        };
+        let options = self
+            .kind
+            .options()
+            .filter(|opt| shown(opt) && !is_implied(opt));
+        let phrases = options.filter_map(|opt| Some(phrase(opt, *self.values.get(&opt.attr)?)));
+        phrases
+            .filter(|text| !text.is_empty())
+            .map(|text| text + " ")
+            .collect()
+    }
+
+    /// The few options that an operator looks for, and those that were given. They too read back.
+    pub fn brief(&self) -> String {
+        use shared::{
+            ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, NAT, OVERHEAD, PROFILE, RAW, RTT, TARGET,
+        };
+        let mut usual = vec![
+            BANDWIDTH.attr,
+            DIFFSERV.attr,
+            FLOW_MODE.attr,
+            NAT.attr,
+            RTT.attr,
+            RAW.attr,
+            OVERHEAD.attr,
+        ];
+        // Read back, a target would replace the paper's queue length.
+        usual.extend((self.get(&PROFILE) == Some(0)).then_some(TARGET.attr));
+        usual.extend((self.get(&RAW) == Some(0)).then_some(ATM.attr));
+        self.text(|opt| usual.contains(&opt.attr) || self.given(opt).is_some())
     }
 
     /// The members of the JSON object `options`.
@@ -77,33 +122,19 @@ impl Options {
                 (None, _) => Json::null(),
                 (Some(None), _) => Json::word("auto"),
                 (Some(Some(0)), Some(word)) => Json::word(word),
-                (Some(&Some(value)), _) => Json::new(opt.unit, value),
+                (Some(&Some(value)), _) => Json::new(
+                    opt.json.map_or(opt.unit, |(_, words)| Unit::Words(words)),
+                    value,
+                ),
             };
             (json_key(opt), value)
         })
     }
 }
 
-/// As in `tc`, a space follows each option.
 impl fmt::Display for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for opt in self.kind.options() {
-            let Some(&value) = self.values.get(&opt.attr) else {
-                continue;
-            };
-            let bare = match (opt.unit, value) {
-                (_, None) => opt.auto_word.is_some(),
-                (Unit::Flag { .. }, _) => true,
-                (Unit::Words(_), Some(index)) => chosen(opt.unit, index).is_some(),
-                _ => false,
-            };
-            match spell(opt, value) {
-                text if text.is_empty() => {}
-                text if bare => write!(f, "{text} ")?,
-                text => write!(f, "{} {text} ", opt.word)?,
-            }
-        }
-        Ok(())
+        f.write_str(&self.text(|_| true))
     }
 }
 

@@ -9,19 +9,22 @@
 #![forbid(unsafe_code)]
 
 mod cake;
+mod class;
 mod dump;
 mod error;
 mod notation;
 mod number;
+mod presets;
 mod request;
 mod units;
 mod usage;
 mod value;
 
+pub use class::ClassUsage;
 pub use dump::{Json, Options, Statistics};
 pub use error::Error;
 pub use notation::{range, show_value, syntax};
 pub use request::{nearest, words, Request};
 pub use units::{parse_bits_per_second, parse_seconds};
-pub use usage::{defaults, json_key, link_types, usage};
+pub use usage::{defaults, json_key, link_types, presets, usage};
 pub use value::read_value;

@@ -19,6 +19,7 @@ pub fn syntax(opt: &Opt) -> String {
         Unit::Time => followed_by("TIME"),
         Unit::Size => followed_by("BYTES"),
         Unit::Packets => followed_by("PACKETS"),
+        Unit::Mask => followed_by("MASK"),
         Unit::Decimal => followed_by("X"),
         _ => followed_by("N"),
     };
@@ -60,6 +61,7 @@ pub fn show_value(unit: Unit, value: u64) -> String {
         Unit::Time if value >= 1000 => shifted(value, 3) + "ms",
         Unit::Time => format!("{value}us"),
         Unit::Packets => format!("{value}p"),
+        Unit::Mask if value != 0 => format!("{value:#x}"),
         Unit::Signed => (value as i64).to_string(),
         Unit::Decimal => shifted(value, 12),
         Unit::Flag { on, .. } if value != 0 => on.to_owned(),

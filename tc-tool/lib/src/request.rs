@@ -4,13 +4,16 @@
 
 use crate::cake::{self, LinkType};
 use crate::error::Error;
-use crate::usage::link_types;
+use crate::presets;
+use crate::usage::{self, link_types};
 use crate::value::{read_value, refusal};
 use aqm_core::attribute;
 use aqm_core::kind::Kind;
 use aqm_core::option::{Opt, Unit};
 use aqm_core::settings::Settings;
-use aqm_core::shared::{ATM, MPU, OVERHEAD, RAW};
+use aqm_core::uapi::shared::{
+    DiffServ, FlowMode, ATM, DIFFSERV, FLOWS, FLOW_MODE, INGRESS, MPU, OVERHEAD, RAW,
+};
 use std::collections::BTreeMap;
 
 /// The options that some words name. Their order does not matter, except that the last value of a
@@ -31,11 +34,22 @@ impl Request {
         let values = BTreeMap::new();
         let mut request = Self { kind, values };
         let (mut link_type, mut tags) = (None::<&LinkType>, 0);
+        let (mut round_trip, mut is_gateway) = (Vec::new(), false);
         let mut words = words.iter().map(AsRef::as_ref).peekable();
         while let Some(typed) = words.next() {
             let word = typed.to_ascii_lowercase();
-            if let Some((opt, value)) = bare_words(kind).find_map(|(w, x)| (w == word).then_some(x))
-            {
+            let ends_here = words.peek().is_none_or(|next| {
+                let mut known = self::words(kind).chain([cake::OBSOLETE, cake::AUTORATE.0]);
+                known.any(|word| word.eq_ignore_ascii_case(next))
+            });
+            let mut bare =
+                bare_words(kind).filter(|(w, _)| *w == word && (ends_here || word != FLOWS.word));
+            if ends_here && word == DIFFSERV.word {
+                // As in `cake`, where it is older than the other modes.
+                request
+                    .values
+                    .insert(DIFFSERV.attr, Some(DiffServ::Four as u64));
+            } else if let Some((_, (opt, value))) = bare.next() {
                 let auto = words.next_if(|next| next.eq_ignore_ascii_case("auto"));
                 let value = value.filter(|_| auto.is_none());
                 request.values.insert(opt.attr, value);
@@ -43,6 +57,13 @@ impl Request {
                 let text = words.next();
                 let text = text.ok_or_else(|| refusal(opt, "the value is missing"))?;
                 let value = read_value(opt, text, device)?;
+                // `flows` is a flow mode too, and the last of those counts.
+                if opt.attr == FLOWS.attr
+                    && value > Some(1)
+                    && request.get(&FLOW_MODE) == Some(FlowMode::Blind as u64)
+                {
+                    request.values.remove(&FLOW_MODE.attr);
+                }
                 request.values.insert(opt.attr, value);
             } else if let Some(new) = cake::LINK_TYPES.iter().find(|link| link.word == word) {
                 if let Some(old) = link_type.replace(new).filter(|old| *old != new) {
@@ -52,6 +73,10 @@ impl Request {
                         old.word
                     )));
                 }
+            } else if let Some((_, values)) = presets::round_trips().find(|(w, _)| *w == word) {
+                round_trip = values;
+            } else if word == presets::GATEWAY {
+                is_gateway = true;
             } else if word == cake::VLAN {
                 tags += 1;
             } else if word != cake::OBSOLETE {
@@ -59,26 +84,27 @@ impl Request {
             }
         }
         request.frame(link_type, tags)?;
+        let gateway = is_gateway.then(|| presets::gateway(request.get(&INGRESS) == Some(1)));
+        for (opt, value) in gateway.into_iter().flatten().chain(round_trip) {
+            request.imply(&opt, Some(value));
+        }
         Ok(request)
     }
 
     /// Fills in the framing that a link type or `raw` implies and that no word has named.
     fn frame(&mut self, link_type: Option<&LinkType>, tags: i64) -> Result<(), Error> {
         let raw = self.get(&RAW) == Some(1);
-        let mut imply = |opt: &Opt, value| {
-            self.values.entry(opt.attr).or_insert(value);
-        };
         if let Some(link) = link_type {
-            imply(&OVERHEAD, Some(link.overhead as u64));
+            self.imply(&OVERHEAD, Some(link.overhead as u64));
             if link.mpu.is_some() {
-                imply(&MPU, link.mpu);
+                self.imply(&MPU, link.mpu);
             }
             if let Some(coding) = link.coding {
-                imply(&ATM, read_value(&ATM, coding, None)?);
+                self.imply(&ATM, read_value(&ATM, coding, None)?);
             }
         }
         if raw {
-            imply(&ATM, None);
+            self.imply(&ATM, None);
         }
         if tags > 0 {
             let sum = self.get(&OVERHEAD).unwrap_or(0) as i64 + tags * cake::VLAN_TAG;
@@ -88,7 +114,12 @@ impl Request {
         Ok(())
     }
 
-    fn get(&self, opt: &Opt) -> Option<u64> {
+    /// Sets an option unless a word has named it.
+    fn imply<T>(&mut self, opt: &Opt<T>, value: Option<u64>) {
+        self.values.entry(opt.attr).or_insert(value);
+    }
+
+    fn get<T>(&self, opt: &Opt<T>) -> Option<u64> {
         self.values.get(&opt.attr).copied().flatten()
     }
 
@@ -139,18 +170,19 @@ pub fn words(kind: &Kind) -> impl Iterator<Item = &'static str> {
     leading_words(kind)
         .map(|(word, _)| word)
         .chain(bare_words(kind).map(|(word, _)| word))
-        .chain(link_types().map(|(word, _)| word))
+        .chain(link_types().chain(usage::presets()).map(|(word, _)| word))
 }
 
 fn unknown(kind: &Kind, word: &str) -> Error {
-    Error(
-        cake::lacking(&word.to_ascii_lowercase()).unwrap_or_else(|| {
-            let name = kind.name;
-            let guess = nearest(word, words(kind)).map(|near| format!(" Did you mean \"{near}\"?"));
-            let guess = guess.unwrap_or_default();
-            format!("{name} has no option {word:?}.{guess} \"{name} help\" lists them all.")
-        }),
-    )
+    if word.eq_ignore_ascii_case(cake::AUTORATE.0) {
+        return Error(cake::AUTORATE.1.into());
+    }
+    let name = kind.name;
+    let guess = nearest(word, words(kind)).map(|near| format!(" Did you mean \"{near}\"?"));
+    let guess = guess.unwrap_or_default();
+    Error(format!(
+        "{name} has no option {word:?}.{guess} \"{name} help\" lists them all."
+    ))
 }
 
 /// The known word of which `typed` is most likely a slip or the start, if any is near.

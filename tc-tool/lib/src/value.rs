@@ -11,7 +11,8 @@ use aqm_core::option::{Opt, Unit};
 
 /// Reads the value that follows an option's word; `None` is `auto`. A rate in percent is of
 /// `device`'s speed.
-pub fn read_value(opt: &Opt, text: &str, device: Option<&str>) -> Result<Option<u64>, Error> {
+pub fn read_value<T>(opt: &Opt<T>, text: &str, device: Option<&str>) -> Result<Option<u64>, Error> {
+    let opt = &opt.erase();
     let lower = text.to_ascii_lowercase();
     if lower == "auto" {
         return Ok(None);
@@ -53,6 +54,7 @@ pub(crate) fn refusal(opt: &Opt, fault: &str) -> Error {
         Unit::Size => 1500,
         Unit::Packets => 100,
         Unit::Signed => 18,
+        Unit::Mask => 0xf,
         _ => opt.max,
     };
     let example = [opt.tuned, opt.paper, Some(example)]

@@ -2,12 +2,12 @@
 
 //! From the kernel's attributes to text and JSON, and back.
 
+use aqm_core::aqm::laws::KINDS;
 use aqm_core::attribute::encode;
 use aqm_core::kind::Kind;
-use aqm_core::laws::KINDS;
 use aqm_core::option::Opt;
 use aqm_core::settings::Settings;
-use aqm_core::shared::*;
+use aqm_core::uapi::shared::*;
 use aqm_tc::{Json, Options, Request, Statistics};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -52,10 +52,12 @@ proptest! {
             let value = random.map(|random| within(opt, random));
             settings = settings.with([(opt.attr, value)]).unwrap_or(settings);
         }
-        let text = Options::decode(kind, &bytes(settings.dump())).to_string();
-        let (pasted, _) = added(kind, &text);
-        for opt in kind.options() {
-            prop_assert_eq!(pasted.get(opt), settings.get(opt), "{} in {}", opt.word, text);
+        let options = Options::decode(kind, &bytes(settings.dump()));
+        for text in [options.to_string(), options.brief()] {
+            let (pasted, _) = added(kind, &text);
+            for opt in kind.options() {
+                prop_assert_eq!(pasted.get(opt), settings.get(opt), "{} in {}", opt.word, text);
+            }
         }
     }
 
@@ -89,7 +91,7 @@ proptest! {
 fn json_has_the_documented_forms() {
     for kind in KINDS {
         let plain = object(added(kind, "").1.json());
-        let line = "paper bandwidth 40gbit overhead -4 ptm no-split-gso overload 1 target 1.5ms";
+        let line = "paper bandwidth 40gbit overhead -4 ptm no-split-gso overload 1 target 1.5ms gateway ack-filter fwmark 48";
         let set = object(added(kind, line).1.json());
         for (key, before, after) in [
             ("profile", json!("tuned"), json!("paper")),
@@ -100,6 +102,10 @@ fn json_has_the_documented_forms() {
             ("overhead", json!(0), json!(-4)),
             ("atm", json!("noatm"), json!("ptm")),
             ("split_gso", json!("auto"), json!(false)),
+            ("flowmode", json!("flowblind"), json!("dual-srchost")),
+            ("diffserv", json!("besteffort"), json!("diffserv3")),
+            ("ack-filter", json!("disabled"), json!("enabled")),
+            ("fwmark", json!("0"), json!("0x30")),
         ] {
             assert_eq!((&plain[key], &set[key]), (&before, &after), "{key}");
         }
@@ -108,6 +114,19 @@ fn json_has_the_documented_forms() {
             (&json!("auto"), &json!(1))
         );
     }
+}
+
+#[test]
+fn the_brief_form_has_the_main_options_and_the_given_ones() {
+    let brief = |line| added(KINDS[0], line).1.brief();
+    assert_eq!(
+        brief(""),
+        "bandwidth unlimited besteffort flowblind nonat target 5ms rtt 100ms raw overhead 0 "
+    );
+    assert_eq!(
+        brief("bandwidth 19mbit gateway docsis limit 500"),
+        "bandwidth 19Mbit diffserv3 flows 1024 dual-srchost nat target 5ms rtt 100ms limit 500p noatm overhead 18 mpu 64 "
+    );
 }
 
 #[test]

@@ -2,10 +2,10 @@
 
 //! What operators type, for every kind.
 
+use aqm_core::aqm::laws::KINDS;
 use aqm_core::kind::Kind;
-use aqm_core::laws::KINDS;
 use aqm_core::option::{Opt, Unit};
-use aqm_core::shared::*;
+use aqm_core::uapi::shared::*;
 use aqm_tc::{Error, Request};
 
 fn parse(kind: &'static Kind, line: &str) -> Result<Request, Error> {
@@ -154,7 +154,7 @@ fn a_unit_of_another_sort_is_refused() {
 fn a_tiny_rate_does_not_turn_the_shaper_off() {
     refuses("bandwidth 7", &["8Kbit to 10Tbit"]);
     for line in ["unlimited", "bandwidth unlimited", "bandwidth 0"] {
-        sends(line, &[(BANDWIDTH, Some(0))]);
+        sends(line, &[(BANDWIDTH.erase(), Some(0))]);
     }
 }
 
@@ -178,11 +178,51 @@ fn a_typo_gets_the_nearest_word() {
 }
 
 #[test]
-fn what_only_cake_has_is_named() {
-    refuses("triple-isolate", &["cake", "per-host fairness"]);
-    refuses("nat", &["cake", "NAT"]);
-    refuses("diffserv4", &["cake", "DiffServ"]);
-    refuses("ack-filter", &["cake", "ACK filter"]);
+fn autorate_ingress_is_refused_with_what_to_do() {
+    refuses(
+        "autorate-ingress",
+        &["autorate-ingress", "bandwidth", "aqmctl"],
+    );
+}
+
+#[test]
+fn flows_and_diffserv_need_no_value() {
+    let (blind, flows) = (Some(FlowMode::Blind as u64), Some(FlowMode::Flows as u64));
+    sends("flows", &[(FLOW_MODE.erase(), flows)]);
+    sends(
+        "flows nat",
+        &[(FLOW_MODE.erase(), flows), (NAT.erase(), Some(1))],
+    );
+    sends(
+        "flows 64 flowblind",
+        &[(FLOWS.erase(), Some(64)), (FLOW_MODE.erase(), blind)],
+    );
+    sends("flowblind flows 64", &[(FLOWS.erase(), Some(64))]);
+    sends(
+        "diffserv",
+        &[(DIFFSERV.erase(), Some(DiffServ::Four as u64))],
+    );
+    refuses("flows many", &["flows", "1 to 65536"]);
+}
+
+#[test]
+fn named_options_override_presets_wherever_they_stand() {
+    let same = |line, meaning| {
+        let values = |line| Vec::from_iter(parse(KINDS[0], line).unwrap().values());
+        assert_eq!(values(line), values(meaning), "{line}");
+    };
+    same("gateway", "flows 1024 nat dual-srchost diffserv3");
+    same(
+        "gateway ingress",
+        "flows 1024 nat dual-dsthost besteffort ingress",
+    );
+    same(
+        "diffserv4 gateway nonat",
+        "flows 1024 nonat dual-srchost diffserv4",
+    );
+    same("metro", "rtt 10ms target 500us");
+    same("rtt 20ms oceanic", "rtt 20ms target 15ms");
+    same("interplanetary", "rtt 10s target 10s");
 }
 
 #[test]
@@ -193,38 +233,54 @@ fn auto_returns_any_option_to_its_default() {
             assert_eq!(Vec::from_iter(request.values()), [(opt.attr, None)]);
         }
     }
-    sends("noecn auto", &[(ECN, None)]);
-    sends("auto-split-gso", &[(SPLIT_GSO, None)]);
+    sends("noecn auto", &[(ECN.erase(), None)]);
+    sends("auto-split-gso", &[(SPLIT_GSO.erase(), None)]);
 }
 
 #[test]
 fn link_types_mean_what_they_do_in_cake() {
     let (noatm, atm, ptm) = (Some(0), Some(1), Some(2));
-    sends("ethernet", &[(OVERHEAD, Some(38)), (MPU, Some(84))]);
+    sends(
+        "ethernet",
+        &[(OVERHEAD.erase(), Some(38)), (MPU.erase(), Some(84))],
+    );
     sends(
         "docsis",
-        &[(OVERHEAD, Some(18)), (MPU, Some(64)), (ATM, noatm)],
+        &[
+            (OVERHEAD.erase(), Some(18)),
+            (MPU.erase(), Some(64)),
+            (ATM.erase(), noatm),
+        ],
     );
-    sends("conservative", &[(OVERHEAD, Some(48)), (ATM, atm)]);
-    sends("pppoe-ptm ether-vlan", &[(OVERHEAD, Some(34)), (ATM, ptm)]);
-    sends("ether-vlan ether-vlan", &[(OVERHEAD, Some(8))]);
-    sends("raw", &[(RAW, Some(1)), (ATM, None)]);
+    sends(
+        "conservative",
+        &[(OVERHEAD.erase(), Some(48)), (ATM.erase(), atm)],
+    );
+    sends(
+        "pppoe-ptm ether-vlan",
+        &[(OVERHEAD.erase(), Some(34)), (ATM.erase(), ptm)],
+    );
+    sends("ether-vlan ether-vlan", &[(OVERHEAD.erase(), Some(8))]);
+    sends("raw", &[(RAW.erase(), Some(1)), (ATM.erase(), None)]);
     refuses("docsis pppoe-ptm", &["docsis", "pppoe-ptm"]);
     refuses("overhead 256 ether-vlan", &["-64 to 256"]);
 }
 
 #[test]
 fn overhead_is_charged_once_in_any_order() {
-    sends("overhead 18 overhead 18", &[(OVERHEAD, Some(18))]);
+    sends("overhead 18 overhead 18", &[(OVERHEAD.erase(), Some(18))]);
     sends(
         "ethernet ethernet",
-        &[(OVERHEAD, Some(38)), (MPU, Some(84))],
+        &[(OVERHEAD.erase(), Some(38)), (MPU.erase(), Some(84))],
     );
     for line in ["overhead 22 pppoe-ptm", "pppoe-ptm overhead 22"] {
-        sends(line, &[(OVERHEAD, Some(22)), (ATM, Some(2))]);
+        sends(
+            line,
+            &[(OVERHEAD.erase(), Some(22)), (ATM.erase(), Some(2))],
+        );
     }
     for line in ["atm raw", "raw atm"] {
-        sends(line, &[(RAW, Some(1)), (ATM, Some(1))]);
+        sends(line, &[(RAW.erase(), Some(1)), (ATM.erase(), Some(1))]);
     }
 }
 

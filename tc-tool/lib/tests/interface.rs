@@ -2,9 +2,10 @@
 
 //! The released interface only grows. `make generated` adds what is new to `interface.txt`.
 
+use aqm_core::aqm::laws::KINDS;
 use aqm_core::attribute::GIVEN;
-use aqm_core::laws::KINDS;
 use aqm_core::option::Unit;
+use aqm_core::uapi::class;
 use std::{env, fs};
 
 const FROZEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interface.txt");
@@ -20,6 +21,15 @@ fn facts() -> Vec<String> {
     facts.extend(
         aqm_tc::link_types().map(|(word, meaning)| format!("every link {word}: {meaning}")),
     );
+    facts.extend(aqm_tc::presets().map(|(word, _)| format!("every preset {word}")));
+    facts.extend(class::STATS.iter().map(|stat| {
+        format!(
+            "every class-statistic {} {} {}",
+            stat.attr,
+            stat.key,
+            sort(stat.unit)
+        )
+    }));
     for kind in KINDS {
         let name = kind.name;
         for opt in kind.options() {

@@ -6,8 +6,8 @@
 
 use std::collections::VecDeque;
 
+use aqm_core::aqm::law::{Arrival, Interval, Law};
 use aqm_core::fixed::{Packets, Ratio};
-use aqm_core::law::{Arrival, Interval, Law};
 use aqm_core::settings::Settings;
 
 use crate::link::Link;
@@ -44,7 +44,7 @@ pub struct Point {
 /// share of packets that a probability drops.
 pub fn run<L: Law>(
     settings: &Settings,
-    law_link: &aqm_core::link::Link,
+    law_link: &aqm_core::aqm::link::Link,
     link: &Link,
     buffer: f64,
     loss_at: impl Fn(f64) -> f64,

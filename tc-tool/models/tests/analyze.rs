@@ -2,9 +2,9 @@
 
 //! Whole analyses, from a qdisc's settings to the report.
 
+use aqm_core::aqm::laws::KINDS;
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::kind::Kind;
-use aqm_core::laws::KINDS;
 use aqm_core::option::Unit;
 use aqm_core::settings::Settings;
 use aqm_models::{analyze, Assumptions, Unanswerable};

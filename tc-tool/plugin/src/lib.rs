@@ -7,7 +7,7 @@
 mod tc;
 
 use aqm_core::kind::Kind;
-use aqm_tc::{Options, Request, Statistics};
+use aqm_tc::{ClassUsage, Options, Request, Statistics};
 use std::io::{stderr, Write};
 use tc::Output;
 
@@ -28,10 +28,19 @@ fn parse(kind: &'static Kind, words: &[String], device: Option<&str>) -> Option<
 
 fn print_options(kind: &'static Kind, bytes: &[u8], out: &Output) {
     let options = Options::decode(kind, bytes);
-    out.print(&[options.to_string()], options.json());
+    let text = if out.has_details() {
+        options.to_string()
+    } else {
+        options.brief()
+    };
+    out.print(&[text], options.json());
 }
 
 fn print_statistics(kind: &'static Kind, bytes: &[u8], out: &Output) {
+    // `tc` asks in the same way for a class.
+    if let Some(usage) = ClassUsage::decode(bytes) {
+        return out.print(&[usage.line()], usage.json());
+    }
     let statistics = Statistics::decode(kind, bytes);
     out.print(&statistics.lines(), statistics.json());
 }
@@ -49,7 +58,7 @@ macro_rules! export {
 }
 
 const _: () = {
-    use aqm_core::laws;
+    use aqm_core::aqm::laws;
     aqm_core::with_kinds!(export);
 };
 

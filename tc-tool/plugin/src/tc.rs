@@ -2,7 +2,7 @@
 
 //! The C interface of `tc`, the same from iproute2 6.1 on. All of the plugin's unsafe code.
 
-use aqm_core::queue::Discipline;
+use aqm_core::sched::Discipline;
 use aqm_tc::Json;
 use std::ffi::{c_char, c_int, c_void, CStr, CString};
 use std::{ptr, slice};
@@ -14,6 +14,7 @@ const MESSAGE_ROOM: c_int = 4096;
 
 // `tc` exports these, or has them from the C library.
 extern "C" {
+    static show_details: c_int;
     fn addattr_l(n: *mut c_void, max: c_int, attr: c_int, data: *const u8, len: c_int) -> c_int;
     fn is_json_context() -> bool;
     fn get_json_writer() -> *mut c_void;
@@ -77,6 +78,12 @@ impl QdiscUtil {
 pub(crate) struct Output(*mut c_void);
 
 impl Output {
+    /// Whether `tc` was given `-d`.
+    pub(crate) fn has_details(&self) -> bool {
+        // SAFETY: `tc` has one thread, and sets it before it prints.
+        unsafe { show_details != 0 }
+    }
+
     /// Prints the members under `tc -j`, and otherwise the lines, without a last newline.
     pub(crate) fn print(&self, lines: &[String], members: impl Iterator<Item = (String, Json)>) {
         let c_string = |text: &str| CString::new(text).unwrap_or_default();

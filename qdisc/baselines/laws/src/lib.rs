@@ -6,7 +6,11 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
-use aqm_core::{kind, law, queue};
+#[allow(
+    unused_imports,
+    reason = "a law may name any of these, as it can in the module"
+)]
+use aqm_core::*;
 
 mod baselines;
 

@@ -4,13 +4,13 @@
 
 #![allow(dead_code, reason = "each law's test uses a part")]
 
+use aqm_core::aqm::law::{Arrival, Interval, Law};
+use aqm_core::aqm::link::Link;
 use aqm_core::fixed::{Packets, Ratio, DECIMAL_ONE};
-use aqm_core::law::{Arrival, Interval, Law};
-use aqm_core::link::Link;
 use aqm_core::option::Opt;
 use aqm_core::settings::Settings;
-use aqm_core::shared::PROFILE;
 use aqm_core::stat::Stat;
+use aqm_core::uapi::shared::PROFILE;
 use aqm_core::units::{Nanos, Rate};
 use fastrand::Rng;
 

@@ -5,7 +5,7 @@
 
 use crate::statistics::share;
 use crate::{Distribution, RunResult};
-use aqm_core::shared;
+use aqm_core::uapi::shared;
 
 /// Stands for the delay of a flow that never got through, so that it cannot score well.
 const NEVER_MS: f64 = 1e9;

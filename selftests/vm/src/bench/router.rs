@@ -87,7 +87,7 @@ impl Trace {
     pub fn delay_ms(&self, rate: f64) -> Distribution {
         self.spread(|level| {
             let bytes = match level.kind.as_str() {
-                "redtail" => level.stat(&aqm_core::laws::redtail::TAIL_BACKLOG),
+                "redtail" => level.stat(&aqm_core::aqm::laws::redtail::TAIL_BACKLOG),
                 _ => level.counters.backlog.into(),
             };
             bytes as f64 * 8e3 / rate

@@ -4,7 +4,7 @@
 
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::option::{Opt, Unit};
-use aqm_core::{kind::Kind, laws::KINDS, settings::Settings};
+use aqm_core::{aqm::laws::KINDS, kind::Kind, settings::Settings};
 use fastrand::Rng;
 use serde_json::{json, Value};
 use std::fmt;
@@ -72,7 +72,11 @@ pub fn spell(opt: &Opt, value: u64) -> String {
 
 /// An option's key in JSON.
 pub fn key(opt: &Opt) -> String {
-    opt.word.replace('-', "_")
+    match opt.word {
+        // As `cake` has it.
+        "ack-filter" => opt.word.into(),
+        word => word.replace('-', "_"),
+    }
 }
 
 /// Whether `shown` is how JSON should have this value.
@@ -91,6 +95,11 @@ pub fn json_of(opt: &Opt, value: Option<u64>) -> Value {
         (Unit::Signed, Some(value)) => json!(value as i64),
         (Unit::Decimal, Some(value)) => json!(value as f64 / DECIMAL_ONE as f64),
         (Unit::Flag { .. }, Some(value)) => json!(value != 0),
+        (Unit::Mask, Some(0)) => json!("0"),
+        (Unit::Mask, Some(value)) => json!(format!("{value:#x}")),
+        (_, Some(value)) if opt.word == "ack-filter" => {
+            json!(["disabled", "enabled", "aggressive"][value as usize])
+        }
         (Unit::Words(words) | Unit::Choice(words), Some(value)) => json!(words[value as usize]),
         (_, Some(value)) => json!(value),
     }

@@ -32,6 +32,7 @@ mod packets;
 mod parents;
 mod placement;
 mod races;
+mod real_traffic;
 mod redtail;
 mod showing;
 mod soak;
@@ -48,5 +49,5 @@ mod prelude {
     pub use crate::harness::{guest::random, File};
     pub use anyhow::{bail, ensure, Context, Result};
     pub use aqm_bench::HANDLE;
-    pub use aqm_core::shared;
+    pub use aqm_core::uapi::shared;
 }

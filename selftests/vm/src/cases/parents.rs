@@ -54,11 +54,10 @@ const PAYLOAD: usize = 200;
 
 /// The baseline that drops at dequeue, with one queue and with many.
 fn codels() -> impl Iterator<Item = Subject> + Clone {
-    let kind = aqm_baselines::KINDS
-        .iter()
-        .find(|kind| kind.name == "rcodel");
-    kind.into_iter()
-        .flat_map(|&kind| ["", "flows 64"].map(|words| Subject { kind, words }))
+    let kind = <aqm_baselines::rcodel::CoDel as aqm_core::sched::Discipline>::KIND;
+    ["", "flows 64"]
+        .map(|words| Subject { kind, words })
+        .into_iter()
 }
 
 fn drops_since(tree: &mut Tree, before: &Qdisc) -> Result<usize> {

@@ -4,7 +4,7 @@
 
 use crate::bench::frame;
 use crate::cases::prelude::*;
-use aqm_core::laws::redtail::{RED_SENT, TAIL_SENT};
+use aqm_core::aqm::laws::redtail::{RED_SENT, TAIL_SENT};
 use serde_json::Value;
 
 inventory::submit!(File(|suite| {

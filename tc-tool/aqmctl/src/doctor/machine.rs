@@ -2,7 +2,7 @@
 
 //! The facts about this machine. Gathering them needs no privilege and changes nothing.
 
-use aqm_core::laws::KINDS;
+use aqm_core::aqm::laws::KINDS;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::{env, fs};

@@ -6,7 +6,7 @@ use crate::diagnostic::UsageError;
 use crate::kinds;
 use aqm_core::kind::Kind;
 use aqm_core::settings::Settings;
-use aqm_core::shared::{ATM, BANDWIDTH, MPU, OVERHEAD, RAW};
+use aqm_core::uapi::shared::{ATM, BANDWIDTH, MPU, OVERHEAD, RAW};
 use aqm_tc::Request;
 use toml::de::{DeTable, DeValue};
 use toml::Spanned;
@@ -218,7 +218,7 @@ fn rate_of(key: &'static str, text: &str) -> Result<String, aqm_tc::Error> {
         }
         _ => text.to_owned(),
     };
-    let mut option = BANDWIDTH;
+    let mut option = BANDWIDTH.erase();
     option.word = key;
     // A percentage can only be checked once the device is there and reports its speed.
     let share = rate.strip_suffix('%').and_then(|n| n.parse::<f64>().ok());
@@ -235,7 +235,7 @@ fn words(kind: &'static Kind, table: &DeTable, key: &str) -> Result<Vec<String>,
     };
     let words: Vec<_> = text.split_whitespace().map(str::to_owned).collect();
     let request = Request::parse(kind, &words, None).map_err(|error| fault(value, error))?;
-    let framing = [RAW, OVERHEAD, MPU, ATM].map(|opt| opt.attr);
+    let framing = [RAW.attr, OVERHEAD.attr, MPU.attr, ATM.attr];
     for (attr, _) in request.values() {
         if attr == BANDWIDTH.attr {
             return Err(fault(value, "give the rates as upload and download."));

@@ -5,7 +5,7 @@
 use crate::kinds;
 use aqm_core::attribute;
 use aqm_core::settings::Settings;
-use aqm_core::shared::{ATM, BANDWIDTH, INGRESS, MPU, OVERHEAD, RAW};
+use aqm_core::uapi::shared::{ATM, BANDWIDTH, INGRESS, MPU, OVERHEAD, RAW};
 use aqm_netlink::{attribute::find, Handle, Qdisc};
 use aqm_tc::{show_value, Options};
 use std::collections::BTreeMap;
@@ -27,11 +27,11 @@ const CAKE_DIFFSERV_BESTEFFORT: u64 = 3;
 
 /// What `cake` takes over from our kinds: its attribute for each option. The values mean the same.
 const CAKE_OPTIONS: [(u16, aqm_core::option::Opt); 5] = [
-    (TCA_CAKE_BASE_RATE64, BANDWIDTH),
-    (TCA_CAKE_OVERHEAD, OVERHEAD),
-    (TCA_CAKE_MPU, MPU),
-    (TCA_CAKE_ATM, ATM),
-    (TCA_CAKE_INGRESS, INGRESS),
+    (TCA_CAKE_BASE_RATE64, BANDWIDTH.erase()),
+    (TCA_CAKE_OVERHEAD, OVERHEAD.erase()),
+    (TCA_CAKE_MPU, MPU.erase()),
+    (TCA_CAKE_ATM, ATM.erase()),
+    (TCA_CAKE_INGRESS, INGRESS.erase()),
 ];
 
 /// A kind, and the options given to it by attribute. `cake`'s go by our attributes too.
@@ -76,10 +76,16 @@ impl Shaper {
     pub fn as_cake(&self) -> Option<Self> {
         let given = self.given.iter().map(|(&attr, &value)| (attr, Some(value)));
         let settings = Settings::new(kinds::find(&self.kind)?).with(given).ok()?;
-        let options = CAKE_OPTIONS.iter().map(|(_, opt)| opt).chain([&RAW]);
+        let options = CAKE_OPTIONS
+            .iter()
+            .map(|(_, opt)| opt)
+            .copied()
+            .chain([RAW.erase()]);
         Some(Self {
             kind: CAKE.to_owned(),
-            given: options.map(|o| (o.attr, settings.count(o))).collect(),
+            given: options
+                .map(|o| (o.attr, settings.get(&o).unwrap_or(0)))
+                .collect(),
         })
     }
 

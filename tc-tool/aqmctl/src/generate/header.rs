@@ -7,7 +7,8 @@ use aqm_core::attribute::GIVEN;
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::kind::Kind;
 use aqm_core::option::{Opt, Unit};
-use aqm_core::{shared, stat::Stat};
+use aqm_core::stat::Stat;
+use aqm_core::uapi::{class, shared};
 use std::fmt::Display;
 
 const PREAMBLE: &str = "\
@@ -28,7 +29,7 @@ const PREAMBLE: &str = "\
 ";
 
 /// The units' names and meanings. Programs compile their order in, so a new one goes last.
-const UNITS: [(&str, &str); 9] = [
+const UNITS: [(&str, &str); 10] = [
     ("COUNT", "a plain number"),
     ("RATE", "bytes per second"),
     ("TIME", "microseconds"),
@@ -38,6 +39,7 @@ const UNITS: [(&str, &str); 9] = [
     ("DECIMAL", "fixed point, over RUST_AQM_DECIMAL_ONE"),
     ("FLAG", "0 or 1"),
     ("ENUM", "one of the values that follow the attribute"),
+    ("MASK", "a bit mask"),
 ];
 
 fn unit_name(unit: Unit) -> &'static str {
@@ -48,6 +50,7 @@ fn unit_name(unit: Unit) -> &'static str {
         Unit::Packets => "PACKETS",
         Unit::Signed => "SIGNED",
         Unit::Decimal => "DECIMAL",
+        Unit::Mask => "MASK",
         Unit::Flag { .. } => "FLAG",
         Unit::Words(_) | Unit::Choice(_) => "ENUM",
         _ => "COUNT",
@@ -136,6 +139,16 @@ pub fn text() -> String {
     (shared::OPTIONS.iter()).for_each(|opt| header.option("RUST_AQM", opt));
     header.comment("Statistics of every kind");
     (shared::STATS.iter()).for_each(|stat| header.statistic("RUST_AQM", stat));
+    header.comment("Classes: the tiers follow a kind's own, and the hosts start here");
+    header.define("RUST_AQM_FIRST_HOST", class::FIRST_HOST);
+    for stat in class::STATS {
+        header.statistic("RUST_AQM_CLASS", stat);
+        if let Unit::Words(words) = stat.unit {
+            (words.iter().enumerate()).for_each(|(value, word)| {
+                header.define(&format!("RUST_AQM_CLASS_{}_{word}", stat.key), value)
+            });
+        }
+    }
     kinds::all().for_each(|kind| header.kind(kind));
     header.0 + "\n#endif /* RUST_AQM_H */\n"
 }

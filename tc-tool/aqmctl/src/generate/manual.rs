@@ -2,12 +2,16 @@
 
 //! The man pages, in roff.
 
-use super::prose::{has_range, json_unit, FRAMING, RULES, VALUES};
+use super::prose::{
+    has_range, is_shown, json_unit, CLASSES, FILTERS, FRAMING, PRESETS, RULES, VALUES,
+};
 use crate::gateway::CONFIGURATION;
 use crate::kinds;
+use aqm_core::attribute::is_own;
 use aqm_core::kind::Kind;
 use aqm_core::option::Opt;
-use aqm_tc::{defaults, json_key, link_types, range, syntax};
+use aqm_core::uapi::class;
+use aqm_tc::{defaults, json_key, link_types, presets, range, syntax};
 use clap::{Arg, Command};
 
 const EXAMPLE_CONFIGURATION: &str = include_str!("../../aqmctl.toml");
@@ -106,7 +110,7 @@ pub fn kind(kind: &Kind) -> String {
         ("OPTIONS OF THIS KIND", true),
     ] {
         page.section(title);
-        let chosen = |opt: &&Opt| own == (opt.attr >= Kind::FIRST_OWN_ATTR);
+        let chosen = |opt: &&Opt| own == is_own(opt.attr);
         kind.options()
             .filter(chosen)
             .for_each(|opt| page.option(opt));
@@ -118,13 +122,23 @@ pub fn kind(kind: &Kind) -> String {
     page.section("LINK TYPES");
     page.paragraphs(FRAMING);
     link_types().for_each(|(word, meaning)| page.item(word, &meaning));
+    page.section("PRESETS");
+    page.paragraphs(PRESETS);
+    presets().for_each(|(word, meaning)| page.item(word, &meaning));
+    page.section("CLASSES");
     if !kind.classes.is_empty() {
-        page.section("CLASSES");
-        page.paragraphs("tc -s class show lists them.");
-        for (minor, class) in (1..).zip(kind.classes) {
-            page.item(&format!(":{minor}"), class);
-        }
+        page.paragraphs("This kind has classes of its own:");
+        (1..)
+            .zip(kind.classes)
+            .for_each(|(minor, class)| page.item(&format!(":{minor}"), class));
     }
+    page.paragraphs(CLASSES);
+    class::STATS
+        .iter()
+        .filter(|stat| is_shown(stat))
+        .for_each(|stat| page.item(stat.key, stat.help));
+    page.section("FILTERS");
+    page.paragraphs(FILTERS);
     page.section("STATISTICS");
     for stat in kind.stats() {
         let unit = if stat.counter {
@@ -136,8 +150,8 @@ pub fn kind(kind: &Kind) -> String {
     }
     page.section("EXAMPLES");
     page.example(
-        "Shape a cable uplink, with a queue for each flow:",
-        &format!("tc qdisc replace dev eth0 root {name} bandwidth 19mbit docsis flows 1024"),
+        "Shape a cable uplink, fairly between the hosts behind it:",
+        &format!("tc qdisc replace dev eth0 root {name} bandwidth 19mbit docsis gateway"),
     );
     page.example(
         "Change the rate alone, and look at the result:",
@@ -149,6 +163,10 @@ pub fn kind(kind: &Kind) -> String {
         "Run the published law under a class of htb:",
         &format!("tc qdisc add dev eth0 parent 1:10 {name} paper capacity 10mbit"),
     );
+    if !kind.reference.is_empty() {
+        page.section("REFERENCE");
+        page.text(kind.reference);
+    }
     page.section("SEE ALSO");
     page.text(&format!(
         "aqmctl(8), tc(8), tc-cake(8), tc-pie(8){}",
@@ -171,7 +189,7 @@ pub fn aqmctl(mut command: Command) -> String {
         "set up and watch the queueing disciplines of rust-aqm",
     );
     page.section("SYNOPSIS");
-    page.text("aqmctl [-s] [-j] COMMAND [ARGUMENT]...");
+    page.text("aqmctl [-s] [-d] [-j] COMMAND [ARGUMENT]...");
     page.section("DESCRIPTION");
     page.paragraphs(
         "aqmctl takes the arguments of tc qdisc and prints the same text and JSON, without needing tc \

@@ -3,6 +3,8 @@
 //! The text that the man pages and `docs/options.md` share.
 
 use aqm_core::option::Unit;
+use aqm_core::stat::Stat;
+use aqm_core::uapi::class::{ADDRESS_HIGH, ADDRESS_LOW};
 
 /// How a unit's values appear in JSON.
 pub fn json_unit(unit: Unit) -> &'static str {
@@ -12,7 +14,7 @@ pub fn json_unit(unit: Unit) -> &'static str {
         Unit::Size => "bytes",
         Unit::Packets => "packets",
         Unit::Flag { .. } => "boolean",
-        Unit::Words(_) | Unit::Choice(_) => "text",
+        Unit::Words(_) | Unit::Choice(_) | Unit::Mask => "text",
         _ => "number",
     }
 }
@@ -26,7 +28,7 @@ pub fn has_range(unit: Unit) -> bool {
 pub const RULES: &str =
     "No option is mandatory, and their order does not matter. change alters only \
     what it names. An option that was never given follows the profile and the link, and the value \
-    auto returns it to that state, as in \"target auto\" or \"ecn auto\". What show prints can be \
+    auto returns it to that state, as in \"target auto\" or \"ecn auto\". show prints the main options and those that were given, and -d prints all. Either can be \
     pasted into add.";
 
 /// Each sort of value, with examples and its rules.
@@ -46,3 +48,23 @@ pub const VALUES: [(&str, &str, &str); 5] = [
 pub const FRAMING: &str = "A link type stands for the framing of a common link, as in tc-cake(8). \
     overhead, mpu, atm, ptm and noatm override it, wherever they stand. raw also returns overhead \
     and the coding to their defaults, unless they are named.";
+
+/// Whether a class's statistic is printed under its own key. The address is printed as `host`.
+pub fn is_shown(stat: &Stat) -> bool {
+    ![ADDRESS_HIGH, ADDRESS_LOW].contains(stat)
+}
+
+pub const PRESETS: &str = "gateway is for the interface that faces the provider. The names for \
+    round trips are those of tc-cake(8), within the ranges of rtt and target. Options that are \
+    named override either, wherever they stand.";
+
+pub const CLASSES: &str = "With tiers or a flow mode that isolates hosts, tc -s class show lists \
+    each tier, and each host that has had a packet in the last ten minutes, with its address as \
+    host. Any local user can read them. The tiers follow the kind's own classes, from the least \
+    favoured up, and hosts start at :1000. There is room for 1024 hosts; a new one replaces one \
+    that is idle. A change of flows, the flow mode or the tiers starts the counts anew.";
+
+pub const FILTERS: &str = "As in tc-cake(8), a filter's minor number from 1 to 1024 chooses the \
+    packet's flow, and its major number from 1 to 1024 its host. The tier comes from fwmark, then \
+    from an skb->priority that names the tier's class, then from the DSCP. In redtail a filter \
+    chooses the class :1 or :2 and nothing else, and each tier has such a pair of queues.";

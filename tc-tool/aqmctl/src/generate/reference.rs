@@ -2,10 +2,14 @@
 
 //! `docs/options.md`.
 
-use super::prose::{has_range, json_unit, FRAMING, RULES, VALUES};
-use aqm_core::shared::{OPTIONS, STATS};
+use super::prose::{
+    has_range, is_shown, json_unit, CLASSES, FILTERS, FRAMING, PRESETS, RULES, VALUES,
+};
+use aqm_core::stat::Stat;
+use aqm_core::uapi::class;
+use aqm_core::uapi::shared::{OPTIONS, STATS};
 use aqm_report::Table;
-use aqm_tc::{defaults, json_key, link_types, range, syntax};
+use aqm_tc::{defaults, json_key, link_types, presets, range, syntax};
 
 fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let mut table = Table::new(head);
@@ -32,15 +36,23 @@ pub fn page() -> String {
     let values = table(["value", "examples", "rules"], values);
     let links = link_types().map(|(word, meaning)| [format!("`{word}`"), meaning]);
     let links = table(["link type", "stands for"], links);
-    let stats = STATS.iter().map(|stat| {
+    let presets = table(
+        ["preset", "stands for"],
+        presets().map(|(word, meaning)| [format!("`{word}`"), meaning]),
+    );
+    let row = |stat: &Stat| {
         let unit = if stat.counter {
             "counter"
         } else {
             json_unit(stat.unit)
         };
         [format!("`{}`", stat.key), unit.into(), stat.help.into()]
-    });
-    let stats = table(["key", "JSON", "meaning"], stats);
+    };
+    let stats = table(["key", "JSON", "meaning"], STATS.iter().map(row));
+    let classes = table(
+        ["key", "JSON", "meaning"],
+        class::STATS.iter().filter(|stat| is_shown(stat)).map(row),
+    );
     format!(
         "<!-- Written from the option tables by `make generated`. -->
 # Options and statistics
@@ -69,12 +81,28 @@ Units ignore letter case, and fractions of the stored unit are cut off.
 
 {links}
 
+## Presets
+
+{PRESETS}
+
+{presets}
+
 ## Statistics
 
-`tc -s` and `aqmctl -s` show these, and then each kind's own. The first eight are `pie`'s, on the
+`tc -s` and `aqmctl -s` show these, and each kind's own. The first eight are `pie`'s, on the
 two lines that flent parses.
 
 {stats}
+
+## Classes
+
+{CLASSES}
+
+{classes}
+
+## Filters
+
+{FILTERS}
 "
     )
 }

@@ -6,7 +6,7 @@ use crate::place::{QdiscReader, Selection};
 use crate::{gateway, kinds};
 use anyhow::{ensure, Result};
 use aqm_core::option::{Opt, Unit};
-use aqm_core::shared::SECOND;
+use aqm_core::uapi::shared::SECOND;
 use aqm_netlink::Qdisc;
 use aqm_tc::Statistics;
 use std::time::{Duration, Instant, SystemTime};

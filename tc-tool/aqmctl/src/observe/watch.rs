@@ -7,7 +7,7 @@ use super::chart;
 use super::sampler::{interval, End, Reading, Sample, Sampler};
 use crate::place::Selection;
 use anyhow::Result;
-use aqm_core::shared::{DELAY, ECN_MARK, INPUT_RATE, PROB};
+use aqm_core::uapi::shared::{DELAY, ECN_MARK, INPUT_RATE, PROB};
 use aqm_netlink::Handle;
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{stdout, IsTerminal, Write};

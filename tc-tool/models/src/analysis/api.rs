@@ -2,8 +2,8 @@
 
 //! `api`: its margins and its gain table.
 
-use aqm_core::laws::api as options;
-use aqm_core::shared::RTT;
+use aqm_core::aqm::laws::api as options;
+use aqm_core::uapi::shared::RTT;
 
 use super::{margins, swing, Subject};
 use crate::api::{Gains, Rows};

@@ -15,7 +15,7 @@ use std::fmt;
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::option::Opt;
 use aqm_core::settings::Settings;
-use aqm_core::shared::{BANDWIDTH, CAPACITY, FLOWS, LIMIT, RTT, SPACING};
+use aqm_core::uapi::shared::{Spacing, BANDWIDTH, CAPACITY, FLOWS, LIMIT, RTT, SPACING};
 use aqm_core::units::Rate;
 
 use crate::link::Link;
@@ -69,7 +69,7 @@ struct Subject<'a> {
     assumptions: &'a Assumptions,
     link: Link,
     /// The link as the law sees it.
-    law_link: aqm_core::link::Link,
+    law_link: aqm_core::aqm::link::Link,
 }
 
 fn decimal(stored: u64) -> f64 {
@@ -77,21 +77,21 @@ fn decimal(stored: u64) -> f64 {
 }
 
 impl Subject<'_> {
-    fn decimal(&self, opt: &Opt) -> f64 {
-        decimal(self.settings.count(opt))
+    fn decimal<T>(&self, opt: &Opt<T>) -> f64 {
+        decimal(self.settings.get(opt).unwrap_or(0))
     }
 
-    fn seconds(&self, opt: &Opt) -> f64 {
-        self.settings.count(opt) as f64 / 1e6
+    fn seconds<T>(&self, opt: &Opt<T>) -> f64 {
+        self.settings.get(opt).unwrap_or(0) as f64 / 1e6
     }
 
     /// Whether `spacing` is `counted`.
     fn counted(&self) -> bool {
-        self.settings.count(&SPACING) == 2
+        self.settings.value(&SPACING) == Spacing::Counted
     }
 
     fn limit(&self) -> f64 {
-        self.settings.count(&LIMIT) as f64
+        self.settings.value(&LIMIT).into()
     }
 
     /// The queue that the law aims at.
@@ -106,13 +106,13 @@ pub fn analyze(settings: &Settings, assumptions: &Assumptions) -> Result<Report,
     let rate = given(&BANDWIDTH)
         .or(given(&CAPACITY))
         .ok_or(Unanswerable::NoRate)?;
-    let law_link = aqm_core::link::Link::new(settings, Rate(rate), FULL_PACKET, FULL_PACKET);
+    let law_link = aqm_core::aqm::link::Link::new(settings, Rate(rate), FULL_PACKET, FULL_PACKET);
     let rtt = match assumptions.round_trips.as_slice() {
-        [] => settings.count(&RTT) as f64 / 1e6,
+        [] => settings.value(&RTT).as_micros() as f64 / 1e6,
         // Flows with equal windows send as much as if all had the harmonic mean.
         times => times.len() as f64 / times.iter().map(|time| time.recip()).sum::<f64>(),
     };
-    let flows = settings.count(&FLOWS) as f64;
+    let flows = f64::from(settings.value(&FLOWS));
     let link = Link::new(rate as f64 * 8.0, law_link.avpkt.into(), rtt, flows);
     let subject = Subject {
         settings,

@@ -2,9 +2,9 @@
 
 //! `nlred`: the fixed point of each curve, and the response to a change in the flows.
 
-use aqm_core::law::Law;
-use aqm_core::laws::nlred::NlRed;
-use aqm_core::laws::red as options;
+use aqm_core::aqm::law::Law;
+use aqm_core::aqm::laws::nlred::NlRed;
+use aqm_core::aqm::laws::red as options;
 use aqm_core::stat::Stat;
 use aqm_report::Chart;
 
@@ -29,7 +29,7 @@ pub(super) fn parameters<L: Law>(subject: &Subject) -> Red {
         }
     });
     let settings = subject.settings;
-    let curve = Curve::ALL.get(settings.count(&options::CURVE) as usize);
+    let curve = Curve::ALL.get(settings.value(&options::CURVE) as usize);
     Red {
         min,
         max,
@@ -39,15 +39,15 @@ pub(super) fn parameters<L: Law>(subject: &Subject) -> Red {
         weight: settings
             .get(&options::WEIGHT)
             .map_or((2.0 / (min + max)).min(1.0), decimal),
-        gentle: settings.flag(&options::GENTLE),
+        gentle: settings.value(&options::GENTLE),
         counted: subject.counted(),
     }
 }
 
 /// The range within which Adaptive RED moves `maxp`.
 fn maxp_range(subject: &Subject) -> (f64, f64) {
-    if subject.settings.flag(&options::GAIN) {
-        (ratio(options::LEAST_MAXP), 1.0)
+    if subject.settings.get(&options::GAIN) != Some(0) {
+        (ratio(options::MIN_MAXP), 1.0)
     } else {
         (0.01, 0.5)
     }
@@ -56,7 +56,7 @@ fn maxp_range(subject: &Subject) -> (f64, f64) {
 pub(super) fn add(report: &mut Report, subject: &Subject) {
     let (link, given) = (&subject.link, &parameters::<NlRed>(subject));
     let (adapting, range) = (
-        subject.settings.flag(&options::ADAPTIVE),
+        subject.settings.value(&options::ADAPTIVE),
         maxp_range(subject),
     );
     let adapt = |red: &Red| red.adapted(link, range.0, range.1);

@@ -2,8 +2,8 @@
 
 //! `raqm`: the bound on α and the convergence, or margins if it pulls the queue to a target.
 
-use aqm_core::law::Law;
-use aqm_core::laws::raqm as options;
+use aqm_core::aqm::law::Law;
+use aqm_core::aqm::laws::raqm as options;
 use aqm_report::Chart;
 
 use super::{margins, swing, Subject};
@@ -16,7 +16,7 @@ use crate::solve::grid;
 pub(super) fn add(report: &mut Report, subject: &Subject) {
     let settings = subject.settings;
     let law = Raqm {
-        alpha: if settings.flag(&options::ADAPTIVE) {
+        alpha: if settings.value(&options::ADAPTIVE) {
             Alpha::Adaptive(subject.decimal(&options::EPSILON))
         } else {
             Alpha::Static(subject.decimal(&options::GAIN))
@@ -53,7 +53,7 @@ pub(super) fn add(report: &mut Report, subject: &Subject) {
         .sections
         .push(Section::list("rate_loop", "Rate loop", figures));
 
-    let holds_queue = settings.flag(&options::QUEUE_GAIN);
+    let holds_queue = settings.get(&options::QUEUE_GAIN) != Some(0);
     if holds_queue {
         add_margins(report, subject, &law, period);
     } else {
@@ -117,7 +117,7 @@ fn add_convergence(report: &mut Report, subject: &Subject, law: &Raqm, period: f
 fn add_margins(report: &mut Report, subject: &Subject, law: &Raqm, period: f64) {
     let (settings, target) = (subject.settings, subject.target());
     let pull = subject.decimal(&options::QUEUE_GAIN);
-    let least_fill = crate::trajectory::ratio(subject.law_link.least_fill());
+    let least_fill = crate::trajectory::ratio(subject.law_link.min_fill());
     let expected = subject.law_link.capacity.0 as f64 * subject.decimal(&options::UTILISATION)
         / subject.link.packet;
     let load = subject.link.capacity / expected;
@@ -125,10 +125,10 @@ fn add_margins(report: &mut Report, subject: &Subject, law: &Raqm, period: f64) 
     let fill =
         (aim - law.alpha.at(load) * (load - 1.0) / pull).min(subject.decimal(&options::MAX_AIM));
     let queue = (fill * target).max(target.min(1.0));
-    let steepness = if settings.flag(&options::MODE) {
+    let steepness = if settings.value(&options::MODE) {
         0
     } else {
-        settings.count(&options::STEEPNESS)
+        settings.value(&options::STEEPNESS)
     };
     // The admitted rate is the capacity plus the queue's growth, so its sum follows the queue.
     let relative = Controller {

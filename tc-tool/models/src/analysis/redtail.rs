@@ -4,7 +4,7 @@
 
 use std::f64::consts::TAU;
 
-use aqm_core::laws::redtail::{self as options, MovingRed};
+use aqm_core::aqm::laws::redtail::{self as options, MovingRed};
 use aqm_report::Chart;
 
 use super::{nlred, Subject};
@@ -22,7 +22,7 @@ fn resting_queue(subject: &Subject, red: &Red) -> f64 {
     let (link, start) = (&subject.link, red.queue(0.5));
     let band = [options::LOW_PROB, options::HIGH_PROB].map(|opt| red.loss(subject.decimal(&opt)));
     let loss = RENO / link.window(start).powi(2);
-    if subject.settings.flag(&options::THRESHOLDS) || (band[0]..=band[1]).contains(&loss) {
+    if subject.settings.value(&options::THRESHOLDS) || (band[0]..=band[1]).contains(&loss) {
         return start;
     }
     let window = (2.0 * RENO / (band[0] + band[1])).sqrt();
@@ -31,7 +31,7 @@ fn resting_queue(subject: &Subject, red: &Red) -> f64 {
         delay => subject.limit().min(delay * link.capacity),
     };
     let least_min = if subject.settings.is_paper() {
-        red.min.min(packets(options::PAPER_LEAST_MIN))
+        red.min.min(packets(options::PAPER_MIN_FLOOR))
     } else {
         red.min
     };

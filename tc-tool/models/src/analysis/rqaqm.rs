@@ -2,7 +2,7 @@
 
 //! `rqaqm`: its margins.
 
-use aqm_core::laws::rqaqm as options;
+use aqm_core::aqm::laws::rqaqm as options;
 
 use super::{margins, swing, Subject};
 use crate::report::Report;
@@ -18,7 +18,7 @@ pub(super) fn add(report: &mut Report, subject: &Subject) {
         interval: subject.seconds(&options::TUPDATE),
     };
     let linear = law.controller(subject.law_link.capacity.0 as f64 / subject.link.packet);
-    let squared = subject.settings.flag(&options::SQUARED);
+    let squared = subject.settings.value(&options::SQUARED);
     // p = u² has the slope 2√p.
     let at = |loss: f64| linear.scaled(if squared { 2.0 * loss.sqrt() } else { 1.0 });
     margins::add(report, &subject.link, subject.target(), at);

@@ -2,9 +2,9 @@
 
 //! How far the queue swings in the non-linear fluid model.
 
-use aqm_core::law::Law;
-use aqm_core::link::LEAST_CEILING;
-use aqm_core::shared::CEILING;
+use aqm_core::aqm::law::Law;
+use aqm_core::aqm::MIN_CEILING;
+use aqm_core::uapi::shared::CEILING;
 use aqm_report::Chart;
 
 use super::Subject;
@@ -24,11 +24,11 @@ pub(super) fn add<L: Law>(report: &mut Report, subject: &Subject, margins: bool)
             p
         }
     };
-    let buffer = match subject.settings.count(&CEILING) {
+    let buffer = match subject.settings.value(&CEILING) {
         0 => subject.limit(),
         targets => subject
             .limit()
-            .min((targets as f64 * target).max(LEAST_CEILING.into())),
+            .min((targets as f64 * target).max(MIN_CEILING.into())),
     };
     let path = trajectory::run::<L>(subject.settings, &law_link, &subject.link, buffer, loss_at);
     let (_, steady) = path.split_at(path.len() * 3 / 4);

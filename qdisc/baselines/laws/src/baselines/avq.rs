@@ -2,17 +2,16 @@
 
 //! The Adaptive Virtual Queue of Kunniyur and Srikant.
 
-use crate::law::prelude::*;
+use crate::aqm::prelude::*;
 
-const ALPHA: Opt = Opt::new(
+const ALPHA: Opt<Ratio> = Opt::decimal(
     32,
     "alpha",
-    Unit::Decimal,
     "How fast the virtual capacity adapts, a second.",
 )
 .range(0, decimal(100, 0))
 .default(decimal(15, 2));
-const GAMMA: Opt = Opt::new(33, "gamma", Unit::Decimal, "The share of the link to use.")
+const GAMMA: Opt<Ratio> = Opt::decimal(33, "gamma", "The share of the link to use.")
     .range(decimal(1, 2), decimal(1, 0))
     .default(decimal(98, 2));
 
@@ -45,16 +44,17 @@ impl Law for Avq {
         "A virtual queue drains more slowly than the real one, at a rate that adapts until the \
          arrivals are gamma of the capacity. A packet that would overflow it is dropped or marked. \
          It holds qref packets, or target's worth.",
-        &[ALPHA, GAMMA, QREF.paper(50)],
+        options![ALPHA, GAMMA, QREF.paper(50)],
         &[VIRTUAL_QUEUE, VIRTUAL_RATE],
-    );
+    )
+    .citing("S. Kunniyur and R. Srikant, \"Analysis and Design of an Adaptive Virtual Queue (AVQ) Algorithm for Active Queue Management\"");
 
     type Params = Params;
 
     fn params(settings: &Settings) -> Params {
         Params {
-            alpha: settings.ratio(&ALPHA),
-            gamma: settings.ratio(&GAMMA),
+            alpha: settings.value(&ALPHA),
+            gamma: settings.value(&GAMMA),
         }
     }
 
@@ -72,7 +72,7 @@ impl Law for Avq {
     fn update(&mut self, params: &Params, link: &Link, seen: &Interval) {
         let spare = params.gamma - seen.arrival_rate().over(link.capacity);
         self.share += params.alpha * seen.elapsed.as_seconds() * spare;
-        self.share = self.share.within(Ratio::ZERO, Ratio::ONE);
+        self.share = self.share.clamp(Ratio::ZERO, Ratio::ONE);
     }
 
     fn probability(&mut self, _params: &Params, link: &Link, arrival: &Arrival) -> Probability {

@@ -2,8 +2,8 @@
 
 //! The register of the baselines.
 
-use crate::kind::Kind;
-use crate::queue::Discipline;
+use crate::sched::Discipline;
+use crate::uapi::kind::Kind;
 
 /// Passes the list of baselines to a macro, as `with_kinds!` does the kinds of `sch_aqm`.
 #[macro_export]
@@ -13,6 +13,7 @@ macro_rules! with_baselines {
             pi::Pi,
             rem::Rem,
             avq::Avq,
+            rcodel::CoDel,
         }
     };
 }

@@ -2,15 +2,14 @@
 
 //! The PI controller of Hollot, Misra, Towsley and Gong, with the constants of ns-2.
 
-use crate::law::prelude::*;
+use crate::aqm::prelude::*;
 
-const TUPDATE: Opt = Opt::new(32, "tupdate", Unit::Time, "The time between updates.")
+const TUPDATE: Opt<Nanos> = Opt::time(32, "tupdate", "The time between updates.")
     .range(100, 60 * SECOND)
     .default(6250);
-const A: Opt =
-    Opt::new(33, "a", Unit::Decimal, "The gain on this error.").default(decimal(1822, 8));
-const B: Opt =
-    Opt::new(34, "b", Unit::Decimal, "The gain on the last error.").default(decimal(1816, 8));
+const A: Opt<Ratio> = Opt::decimal(33, "a", "The gain on this error.").default(decimal(1822, 8));
+const B: Opt<Ratio> =
+    Opt::decimal(34, "b", "The gain on the last error.").default(decimal(1816, 8));
 
 /// PI's options.
 pub struct Params {
@@ -31,17 +30,18 @@ impl Law for Pi {
         "pi",
         "proportional-integral queue management with fixed gains",
         "At each update, p grows by a(q - qref) - b(q_last - qref).",
-        &[TUPDATE, A, B, QREF.paper(50)],
+        options![TUPDATE, A, B, QREF.paper(50)],
         &[],
-    );
+    )
+    .citing("C. V. Hollot, V. Misra, D. Towsley and W.-B. Gong, \"On Designing Improved Controllers for AQM Routers Supporting TCP Flows\"");
 
     type Params = Params;
 
     fn params(settings: &Settings) -> Params {
         Params {
-            interval: settings.time(&TUPDATE),
-            a: settings.ratio(&A),
-            b: settings.ratio(&B),
+            interval: settings.value(&TUPDATE),
+            a: settings.value(&A),
+            b: settings.value(&B),
         }
     }
 

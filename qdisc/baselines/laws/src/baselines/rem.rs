@@ -2,27 +2,17 @@
 
 //! Random Exponential Marking, of Athuraliya, Low, Li and Yin, with the constants of ns-2.
 
-use crate::law::prelude::*;
+use crate::aqm::prelude::*;
 
-const TUPDATE: Opt = Opt::new(32, "tupdate", Unit::Time, "The time between updates.")
+const TUPDATE: Opt<Nanos> = Opt::time(32, "tupdate", "The time between updates.")
     .range(100, 60 * SECOND)
     .default(2000);
-const GAMMA: Opt = Opt::new(33, "gamma", Unit::Decimal, "The price's step.").default(decimal(1, 3));
-const ALPHA: Opt = Opt::new(
-    34,
-    "alpha",
-    Unit::Decimal,
-    "The weight of the queue's error.",
-)
-.default(decimal(1, 1));
-const PHI: Opt = Opt::new(
-    35,
-    "phi",
-    Unit::Decimal,
-    "The base of the marking function.",
-)
-.range(decimal(1_000_001, 6), decimal(10, 0))
-.default(decimal(1001, 3));
+const GAMMA: Opt<Ratio> = Opt::decimal(33, "gamma", "The price's step.").default(decimal(1, 3));
+const ALPHA: Opt<Ratio> =
+    Opt::decimal(34, "alpha", "The weight of the queue's error.").default(decimal(1, 1));
+const PHI: Opt<Ratio> = Opt::decimal(35, "phi", "The base of the marking function.")
+    .range(decimal(1_000_001, 6), decimal(10, 0))
+    .default(decimal(1001, 3));
 
 const PRICE: Stat = Stat::gauge(32, "price", Unit::Decimal, "The measure of congestion.");
 
@@ -47,18 +37,19 @@ impl Law for Rem {
         "random exponential marking",
         "A price grows with the queue's error and with the excess of arrivals over the capacity. \
          The probability is 1 - phi^-price.",
-        &[TUPDATE, GAMMA, ALPHA, PHI, QREF.paper(50)],
+        options![TUPDATE, GAMMA, ALPHA, PHI, QREF.paper(50)],
         &[PRICE],
-    );
+    )
+    .citing("S. Athuraliya, S. H. Low, V. H. Li and Q. Yin, \"REM: Active Queue Management\"");
 
     type Params = Params;
 
     fn params(settings: &Settings) -> Params {
         Params {
-            interval: settings.time(&TUPDATE),
-            gamma: settings.ratio(&GAMMA),
-            alpha: settings.ratio(&ALPHA),
-            ln_phi: settings.ratio(&PHI).ln(),
+            interval: settings.value(&TUPDATE),
+            gamma: settings.value(&GAMMA),
+            alpha: settings.value(&ALPHA),
+            ln_phi: settings.value(&PHI).ln(),
         }
     }
 

@@ -1,0 +1,303 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads a packet's headers once, and only the fields that the options need.
+
+use super::diffserv::CS7;
+use super::ip::{self, Ip};
+use super::tcp::Ack;
+use crate::platform::{Address, Cb, Packet, Platform};
+use crate::uapi::class::MAX_HOSTS;
+use crate::uapi::settings::Settings;
+use crate::uapi::shared::{
+    AckFilter, DiffServ, FlowMode, ACK_FILTER, DIFFSERV, FLOWS, FLOW_MODE, FWMARK, NAT, WASH,
+};
+
+/// With less than an IPv4 header and its ports, the headers may lie in a page.
+const MIN_HEADERS: usize = 24;
+
+/// What `skb->priority` and the `tc` filters say of a packet. 0 says nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Overrides {
+    /// The minor number of a priority whose major number is this qdisc's.
+    pub priority: u16,
+    /// The class ID that a filter gave.
+    pub classid: u32,
+}
+
+/// The fields that a kind's scheduler reads, whatever the options.
+#[derive(Clone, Copy, Default)]
+pub struct Needs {
+    pub(crate) flow_hash: bool,
+    pub(crate) ports: bool,
+    pub(crate) ecn: bool,
+}
+
+/// What was read. A field that nothing needs is 0.
+#[derive(Clone, Copy, Default)]
+pub struct Headers {
+    /// The hash of its flow.
+    pub(crate) flow: u32,
+    /// The hash that chooses its queue: of its flow or of its hosts, as the flow mode has it.
+    pub(crate) queue: u32,
+    pub(crate) protocol: u8,
+    pub(crate) ports: [u16; 2],
+    /// The kind's own class that an override names, from 1.
+    pub(crate) class: u16,
+    pub(crate) tier: u8,
+    /// The bits for [`Cb::flags`].
+    pub(crate) flags: u8,
+}
+
+/// A host as the host table knows it.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct HostKey {
+    pub(crate) address: Address,
+    /// An index into the words of [`SIDE`](crate::uapi::class::SIDE).
+    pub(crate) side: u8,
+}
+
+impl HostKey {
+    const FILTER: u8 = 2;
+
+    #[inline]
+    pub(crate) fn hash<P: Platform>(&self, key: &[u64; 2]) -> u32 {
+        P::hash(&self.address, key)
+    }
+}
+
+/// A packet's source and destination, where they are isolated.
+pub(crate) type Hosts = [Option<HostKey>; 2];
+
+impl FlowMode {
+    /// The mode in effect: one queue isolates nothing.
+    pub(crate) fn of(settings: &Settings) -> Self {
+        match settings.value(&FLOWS) {
+            0 | 1 => Self::Blind,
+            _ => settings.value(&FLOW_MODE),
+        }
+    }
+
+    /// Whether sources are isolated, and whether destinations are.
+    pub(crate) fn sides(self) -> [bool; 2] {
+        match self {
+            Self::Blind | Self::Flows => [false, false],
+            Self::SrcHost | Self::DualSrcHost => [true, false],
+            Self::DstHost | Self::DualDstHost => [false, true],
+            Self::Hosts | Self::Triple => [true, true],
+        }
+    }
+
+    pub(crate) fn has_hosts(self) -> bool {
+        !matches!(self, Self::Blind | Self::Flows)
+    }
+
+    /// Whether each flow has a queue, as opposed to each host or all together.
+    fn has_flows(self) -> bool {
+        matches!(
+            self,
+            Self::Flows | Self::DualSrcHost | Self::DualDstHost | Self::Triple
+        )
+    }
+}
+
+/// The options that sort packets.
+pub(crate) struct Classifier {
+    pub(crate) key: [u64; 2],
+    fwmark: u32,
+    own_classes: u16,
+    needs: Needs,
+    mode: FlowMode,
+    diffserv: DiffServ,
+    nat: bool,
+    wash: bool,
+    ack_filter: bool,
+    /// Whether anything is read but the flow's hash.
+    reads_more: bool,
+}
+
+impl Classifier {
+    pub(crate) fn new(settings: &Settings, mut needs: Needs, key: [u64; 2]) -> Self {
+        let (mode, diffserv) = (FlowMode::of(settings), settings.value(&DIFFSERV));
+        let (wash, ack_filter) = (
+            settings.value(&WASH),
+            settings.value(&ACK_FILTER) != AckFilter::Off,
+        );
+        let own_classes = settings.kind().classes.len() as u16;
+        needs.flow_hash |= mode.has_flows();
+        Self {
+            key,
+            fwmark: settings.value(&FWMARK),
+            own_classes,
+            needs,
+            mode,
+            diffserv,
+            nat: settings.value(&NAT),
+            wash,
+            ack_filter,
+            reads_more: needs.ports
+                || needs.ecn
+                || wash
+                || ack_filter
+                || mode.has_hosts()
+                || diffserv != DiffServ::BestEffort,
+        }
+    }
+
+    /// Whether no packet is looked at.
+    pub(crate) fn is_blind(&self) -> bool {
+        !self.reads_more && !self.needs.flow_hash
+    }
+
+    /// Reads a packet, and washes it. `on_hosts` is called only in a mode that isolates hosts.
+    #[inline(always)]
+    pub(crate) fn classify<P: Platform>(
+        &self,
+        packet: &mut P::Packet,
+        overrides: Overrides,
+        on_hosts: impl FnOnce(&Hosts),
+    ) -> Headers {
+        if self.reads_more || overrides != Overrides::default() {
+            return self.read_all::<P>(packet, overrides, on_hosts);
+        }
+        let mut headers = Headers::default();
+        if self.needs.flow_hash {
+            headers.flow = self.flow_hash::<P>(packet, Ip::parse(packet.network_header()).as_ref());
+            headers.queue = headers.flow;
+        }
+        headers
+    }
+
+    /// Plain TCP and UDP are hashed here, at a fraction of the flow dissector's cost.
+    #[inline(always)]
+    fn flow_hash<P: Platform>(&self, packet: &P::Packet, ip: Option<&Ip<'_>>) -> u32 {
+        // A tunnel's hash tells its inner flows apart. TCP's own changes with each timeout, which
+        // would move the flow to another queue.
+        if ip.is_none_or(|ip| ip.protocol != ip::TCP) {
+            if let Some(hash) = packet.l4_hash() {
+                return P::hash(&[hash.into(), 0], &self.key);
+            }
+        }
+        let Some((ip, [source, destination])) = ip.and_then(|ip| Some((ip, ip.ports()?))) else {
+            return packet.flow_hash(&self.key);
+        };
+        let ports =
+            (u64::from(ip.protocol) << 32) | (u64::from(source) << 16) | u64::from(destination);
+        match ip.addresses {
+            [[0, from], [0, to]] => {
+                P::hash(&[(from << 32) | u64::from(to as u32), ports], &self.key)
+            }
+            [[a, b], [c, d]] => P::hash(&[a, b, c, d, ports], &self.key),
+        }
+    }
+
+    #[inline(never)]
+    fn read_all<P: Platform>(
+        &self,
+        packet: &mut P::Packet,
+        overrides: Overrides,
+        on_hosts: impl FnOnce(&Hosts),
+    ) -> Headers {
+        let mut header = packet.network_header();
+        if header.1.len() < MIN_HEADERS {
+            packet.pull_headers();
+            header = packet.network_header();
+        }
+        let (ip, dsfield) = (Ip::parse(header), ip::dsfield(header));
+        let mut headers = Headers {
+            flags: dsfield.unwrap_or(0) & Cb::ECN,
+            ..Headers::default()
+        };
+
+        // A kind with classes of its own takes a filter's minor number for one of those.
+        let (mut major, mut minor) = ((overrides.classid >> 16) as u16, overrides.classid as u16);
+        if self.own_classes != 0 {
+            let own = |minor: &u16| (1..=self.own_classes).contains(minor);
+            headers.class = [overrides.priority, minor]
+                .into_iter()
+                .find(own)
+                .unwrap_or(0);
+            (major, minor) = (0, 0);
+        }
+
+        if self.needs.flow_hash {
+            headers.flow = self.flow_hash::<P>(packet, ip.as_ref());
+            headers.queue = headers.flow;
+        }
+        if self.mode.has_hosts() {
+            let hosts = self.hosts(packet, ip.as_ref(), major);
+            on_hosts(&hosts);
+            if !self.mode.has_flows() {
+                let [[a, b], [c, d]] = hosts.map(|host| host.unwrap_or_default().address);
+                headers.queue = P::hash(&[a, b, c, d], &self.key);
+            }
+        }
+        // `cake` ignores numbers beyond its own tables.
+        if (1..=MAX_HOSTS).contains(&minor) {
+            headers.queue = P::hash(&[minor.into(), 1], &self.key);
+        }
+        if self.needs.ports {
+            let plain = ip.as_ref().and_then(|ip| Some((ip.protocol, ip.ports()?)));
+            (headers.protocol, headers.ports) = plain.unwrap_or_else(|| packet.transport());
+        }
+        if self.ack_filter && ip.as_ref().is_some_and(Ack::is_ack) {
+            headers.flags |= Cb::ACK;
+        }
+
+        let dscp = dsfield.map(|dsfield| dsfield >> 2);
+        if self.diffserv != DiffServ::BestEffort {
+            // Without ARP nothing else gets through, so it counts as network control.
+            let dscp = dscp.unwrap_or(if header.0 == ip::ARP { CS7 } else { 0 });
+            headers.tier = self.tier(packet, overrides.priority, dscp);
+        }
+        if self.wash && dscp.is_some_and(|dscp| dscp != 0) {
+            packet.wash();
+        }
+        headers
+    }
+
+    #[inline(always)]
+    fn hosts(&self, packet: &impl Packet, ip: Option<&Ip<'_>>, major: u16) -> Hosts {
+        if (1..=MAX_HOSTS).contains(&major) {
+            return [
+                Some(HostKey {
+                    address: [0, major.into()],
+                    side: HostKey::FILTER,
+                }),
+                None,
+            ];
+        }
+        let addresses = self.nat.then(|| packet.addresses_before_nat()).flatten();
+        let [source, destination] = addresses
+            .or_else(|| ip.filter(|ip| ip.ports().is_some()).map(|ip| ip.addresses))
+            .or_else(|| packet.addresses())
+            .unwrap_or_default();
+        let [by_source, by_destination] = self.mode.sides();
+        [
+            by_source.then_some(HostKey {
+                address: source,
+                side: 0,
+            }),
+            by_destination.then_some(HostKey {
+                address: destination,
+                side: 1,
+            }),
+        ]
+    }
+
+    /// The firewall mark decides, then `skb->priority`, then the DSCP.
+    #[inline(always)]
+    fn tier(&self, packet: &impl Packet, priority: u16, dscp: u8) -> u8 {
+        let mark = match self.fwmark {
+            0 => 0,
+            mask => (packet.fwmark() & mask).wrapping_shr(mask.trailing_zeros()),
+        };
+        let numbers = [mark, priority.saturating_sub(self.own_classes).into()];
+        let named = numbers
+            .into_iter()
+            .find(|number| (1..=self.diffserv.tiers().into()).contains(number));
+        named.map_or_else(
+            || self.diffserv.tier(dscp),
+            |number| number.wrapping_sub(1) as u8,
+        )
+    }
+}

@@ -1,0 +1,200 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What netlink requests do to a qdisc: make, change, reset and report it.
+
+use super::estimator::Estimator;
+use super::ledger::{Call, Ledger};
+use super::usage::Usage;
+use super::Qdisc;
+use crate::math::units::Nanos;
+use crate::packet::classify::{Classifier, Overrides};
+use crate::platform::{Cb, DropReason, Env, NoMemory, Packet, Platform};
+use crate::sched::root::Root;
+use crate::sched::scheduler::{Configurable, Scheduler};
+use crate::sched::Discipline;
+use crate::shaper::{Framing, Shaper};
+use crate::uapi::settings::Settings;
+use crate::uapi::shared::{FlowMode, BANDWIDTH, DIFFSERV, FLOWS};
+use crate::uapi::stat::{ClassStats, Report};
+
+/// New settings, with all that they need allocated, so that applying them cannot fail.
+pub struct Change<P: Platform, D: Discipline> {
+    settings: Settings,
+    /// The new scheduler, if the old one's tables do not fit. Afterwards it is the old one.
+    root: Option<Root<P, D::Queue<P>>>,
+    usage: Option<Usage<P>>,
+}
+
+impl<P: Platform, D: Discipline> Change<P, D> {
+    /// Prepares to go from a qdisc's `old` settings to `settings`.
+    pub fn new(old: &Settings, settings: Settings) -> Result<Self, NoMemory> {
+        let shape = |settings| {
+            (
+                FlowMode::of(settings),
+                settings.value(&FLOWS),
+                settings.value(&DIFFSERV),
+            )
+        };
+        let (root, usage) = match shape(old) == shape(&settings) {
+            true => (None, None),
+            false => (Some(Root::new(&settings)?), Usage::new(&settings)?),
+        };
+        Ok(Self {
+            settings,
+            root,
+            usage,
+        })
+    }
+}
+
+impl<P: Platform, D: Discipline> Qdisc<P, D> {
+    /// An empty qdisc.
+    pub fn new(settings: Settings, env: &mut impl Env<P>) -> Result<Self, NoMemory> {
+        let mut secret = || (u64::from(env.random()) << 32) | u64::from(env.random());
+        let key = [secret(), secret()];
+        let mut qdisc = Self {
+            ledger: Ledger::new(Usage::new(&settings)?),
+            shaper: Shaper::default(),
+            framing: Framing::new(&settings),
+            split_above: 0,
+            tick: env.tick().wrapping_sub(1),
+            may_bypass: false,
+            estimator: Estimator::new(&settings, env.now()),
+            classifier: Classifier::new(&settings, Default::default(), key),
+            root: Root::new(&settings)?,
+            settings,
+        };
+        qdisc.configure(env);
+        Ok(qdisc)
+    }
+
+    /// Has every part but the scheduler read its options.
+    fn configure(&mut self, env: &mut impl Env<P>) {
+        let (settings, now) = (&self.settings, env.now());
+        self.ledger.configure(settings);
+        self.estimator.configure(settings);
+        self.framing = Framing::new(settings);
+        self.classifier = Classifier::new(
+            settings,
+            Root::<P, D::Queue<P>>::needs(settings),
+            self.classifier.key,
+        );
+        let bandwidth = settings.value(&BANDWIDTH);
+        if bandwidth != self.shaper.rate().unwrap_or_default() {
+            self.estimator.forget_rates();
+            self.shaper.set_rate(bandwidth, now);
+        }
+        self.may_bypass = !self.shaper.is_on() && self.classifier.is_blind();
+        self.follow_link(now, env);
+    }
+
+    /// The options in force.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Takes new settings, and keeps the packets and the AQM's state. The caller then applies the
+    /// new limits with [`Self::shrink`], and drops `change`, which holds the old tables, outside
+    /// its lock.
+    pub fn change(&mut self, change: &mut Change<P, D>, env: &mut impl Env<P>) {
+        let now = env.now();
+        core::mem::swap(&mut self.settings, &mut change.settings);
+        if let Some(root) = &mut change.root {
+            core::mem::swap(&mut self.root, root);
+            core::mem::swap(&mut self.ledger.usage, &mut change.usage);
+            self.root.inherit(root);
+        }
+        self.root.change(&change.settings, &self.settings, now);
+        self.configure(env);
+        while let Some(mut packet) = change.root.as_mut().and_then(Root::drain) {
+            let (headers, new) = self.classify(&mut packet, Overrides::default(), now);
+            let old = packet.cb();
+            let cb = Cb {
+                tier: new.tier,
+                hosts: new.hosts,
+                flags: new.flags | (old.flags & Cb::RED),
+                ..old
+            };
+            packet.set_cb(cb);
+            if let Some(usage) = &mut self.ledger.usage {
+                usage.enqueued(&cb, packet.length());
+            }
+            self.root.requeue(packet, &headers);
+        }
+        if !self.ledger.is_empty() {
+            env.wake_at(self.shaper.holds_until(now).unwrap_or(now));
+        }
+    }
+
+    /// Whether more is queued than the limits allow.
+    pub fn is_over_limit(&self, env: &impl Env<P>) -> bool {
+        self.ledger.is_over_limit(env.requeued())
+    }
+
+    /// Counts the drop of a packet that had already left: one of [`Env::requeued`].
+    pub fn count_drop(&mut self, reason: DropReason) {
+        self.ledger.count_drop(reason);
+    }
+
+    /// Drops packets until the limits hold.
+    pub fn shrink(&mut self, env: &mut impl Env<P>) {
+        while self.is_over_limit(env)
+            && self.root.drop_longest(&mut Call::new(
+                &mut self.ledger,
+                &mut self.shaper,
+                env,
+                None,
+            ))
+        {
+            self.estimator.interrupt();
+        }
+    }
+
+    /// Hands every packet to `free`, and returns the AQM to its first state.
+    pub fn reset(&mut self, mut free: impl FnMut(P::Packet)) {
+        while let Some(packet) = self.root.drain() {
+            self.ledger.removed(&packet);
+            free(packet);
+        }
+        self.root.reset();
+        self.shaper.reset();
+        self.estimator.interrupt();
+    }
+
+    /// Reports every statistic of the kind.
+    pub fn report(&self, now: Nanos, out: &mut impl Report) {
+        self.ledger.report(out);
+        self.estimator
+            .report(self.root.backlog(), self.shaper.rate(), now, out);
+        self.root.report(now, out);
+    }
+
+    const OWN_CLASSES: u16 = D::KIND.classes.len() as u16;
+
+    /// The minor number of the first class after `minor`.
+    pub fn class_after(&self, minor: u16, now: Nanos) -> Option<u16> {
+        if minor < Self::OWN_CLASSES {
+            return minor.checked_add(1);
+        }
+        self.ledger
+            .usage
+            .as_ref()?
+            .class_after(minor, Self::OWN_CLASSES, now)
+    }
+
+    /// The counters of the kind's own class `:minor`.
+    pub fn own_class(&self, minor: u16) -> Option<ClassStats> {
+        self.root.class(minor)
+    }
+
+    /// The counters of any class `:minor`. A tier or a host also reports its statistics.
+    pub fn class(&self, minor: u16, now: Nanos, out: &mut impl Report) -> Option<ClassStats> {
+        let capacity = self.estimator.current_capacity(self.shaper.rate());
+        self.own_class(minor).or_else(|| {
+            self.ledger
+                .usage
+                .as_ref()?
+                .class(minor, Self::OWN_CLASSES, capacity, now, out)
+        })
+    }
+}

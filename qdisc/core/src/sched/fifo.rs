@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One first-in, first-out queue that knows its length.
+
+use crate::aqm::link::WireBacklog;
+use crate::platform::{Packet, PacketList, Platform};
+
+/// A packet as a backlog of one.
+#[inline(always)]
+pub(super) fn size(packet: &impl Packet) -> WireBacklog {
+    WireBacklog::of(packet.cb().wire, packet.segments())
+}
+
+/// The counts fit in 32 bits because `memlimit` does, which keeps a flow's entry small.
+pub(super) struct Fifo<P: Platform> {
+    packets: P::List,
+    bytes: u32,
+    segments: u32,
+}
+
+impl<P: Platform> Fifo<P> {
+    pub(super) fn new() -> Self {
+        Self {
+            packets: P::List::default(),
+            bytes: 0,
+            segments: 0,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn backlog(&self) -> WireBacklog {
+        WireBacklog::of(self.bytes, self.segments)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.segments == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn push(&mut self, packet: P::Packet) {
+        self.bytes = self.bytes.wrapping_add(packet.cb().wire);
+        self.segments = self.segments.wrapping_add(packet.segments());
+        self.packets.push(packet);
+    }
+
+    #[inline(always)]
+    fn uncount(&mut self, packet: P::Packet) -> P::Packet {
+        self.bytes = self.bytes.wrapping_sub(packet.cb().wire);
+        self.segments = self.segments.wrapping_sub(packet.segments());
+        packet
+    }
+
+    #[inline(always)]
+    pub(super) fn pop(&mut self) -> Option<P::Packet> {
+        let packet = self.packets.pop()?;
+        Some(self.uncount(packet))
+    }
+
+    /// Takes the packet that has `index` others before it.
+    pub(super) fn remove(&mut self, index: usize) -> Option<P::Packet> {
+        let packet = self.packets.remove(index)?;
+        Some(self.uncount(packet))
+    }
+
+    /// Shows the packets to `visit`, oldest first, until it returns false.
+    pub(super) fn scan(&mut self, visit: impl FnMut(&P::Packet) -> bool) {
+        self.packets.scan(visit);
+    }
+}

@@ -1,0 +1,520 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The flows' queues, and deficit round robin over hosts and flows (after RFC 8290).
+//!
+//! Sparse flows go first. The others wait in their host's round, and hosts take turns. Without
+//! host isolation all flows have the same host.
+
+use super::fifo::{size, Fifo};
+use super::shares::{Epoch, Load};
+use crate::aqm::burst::Allowance;
+use crate::aqm::link::{Estimate, WireBacklog};
+use crate::math::units::{Nanos, Timestamp};
+use crate::platform::{Cb, NoMemory, Packet, Platform};
+use crate::uapi::class::MAX_HOSTS;
+
+/// A flow may take any of this many neighbouring queues, which makes hash collisions rare.
+const WAYS: u32 = 8;
+
+/// The end of a list.
+const END: u32 = u32::MAX;
+/// The link of an entry that is on no list.
+const UNLISTED: u32 = u32::MAX - 1;
+
+/// The deepest deficit, in quanta. It bounds a dequeue's work, and only a GSO packet beyond
+/// 64 KB, or a size table, can reach it.
+const MAX_DEFICIT: i32 = 64;
+
+/// A flow goes first while it has had less than this many sixteenths of its share. Bulk flows then
+/// seldom do, and are served in the order of their arrival, which evens out their delay.
+const SPARSE_SHARE: u32 = 4;
+
+/// The full packets of the heaviest flow that make a fair sample of the shares.
+const MIN_EPOCH_PACKETS: u32 = 16;
+
+/// Small packets save up their credit for at most this much of the link's time.
+const SMALL_SPAN: Nanos = Nanos::millis(5);
+
+/// An entry's place in a round.
+struct Turn {
+    next: u32,
+    /// The bytes that it may still send.
+    deficit: i32,
+}
+
+impl Turn {
+    const IDLE: Self = Self {
+        next: UNLISTED,
+        deficit: 0,
+    };
+
+    /// Adds a quantum. What was left of the last one is lost, and a debt is not.
+    #[inline(always)]
+    fn renew(&mut self, quantum: i32) {
+        self.deficit = self.deficit.min(0).wrapping_add(quantum);
+    }
+
+    #[inline(always)]
+    fn charge(&mut self, bytes: u32, quantum: i32) {
+        self.deficit = self
+            .deficit
+            .saturating_sub_unsigned(bytes)
+            .max(quantum.wrapping_mul(-MAX_DEFICIT));
+    }
+}
+
+trait Entry {
+    fn turn(&mut self) -> &mut Turn;
+}
+
+/// Entries of a table that wait for their turn.
+#[derive(Clone, Copy)]
+struct Round {
+    head: u32,
+    tail: u32,
+}
+
+impl Round {
+    const EMPTY: Self = Self {
+        head: END,
+        tail: END,
+    };
+
+    /// Appends an entry that is on no list, and gives it a quantum.
+    #[inline(always)]
+    fn append(&mut self, table: &mut [impl Entry], index: u32, quantum: i32) {
+        let Some(turn) = table.get_mut(index as usize).map(Entry::turn) else {
+            return;
+        };
+        turn.next = END;
+        turn.renew(quantum);
+        match table.get_mut(self.tail as usize) {
+            Some(last) if self.head != END => last.turn().next = index,
+            _ => self.head = index,
+        }
+        self.tail = index;
+    }
+
+    /// Takes off the first entry, whose place is `turn`.
+    #[inline(always)]
+    fn advance(&mut self, turn: &mut Turn) {
+        self.head = core::mem::replace(&mut turn.next, UNLISTED);
+    }
+}
+
+/// One queue. It takes 64 bytes in the kernel.
+pub(super) struct Flow<P: Platform> {
+    pub(super) fifo: Fifo<P>,
+    pub(super) allowance: Allowance,
+    /// When it last had a packet dropped or marked.
+    pub(super) signalled: Timestamp,
+    /// The evidence that it ignores drops.
+    pub(super) strikes: u8,
+    /// The packets that it has sent, up to 255.
+    pub(super) age: u8,
+    /// Whether it has had an arrival since its last departure.
+    pub(super) is_sending: bool,
+    /// Whether other flows, finding no queue free, have joined this one.
+    has_collision: bool,
+    hash: u32,
+    turn: Turn,
+    load: Load,
+}
+
+impl<P: Platform> Flow<P> {
+    fn new() -> Self {
+        Self {
+            fifo: Fifo::new(),
+            allowance: Allowance::default(),
+            signalled: Timestamp::default(),
+            strikes: 0,
+            age: 0,
+            is_sending: false,
+            has_collision: false,
+            hash: 0,
+            turn: Turn::IDLE,
+            load: Load::default(),
+        }
+    }
+}
+
+impl<P: Platform> Entry for Flow<P> {
+    #[inline(always)]
+    fn turn(&mut self) -> &mut Turn {
+        &mut self.turn
+    }
+}
+
+/// A host's flows and its share. Its index is that of [`Cb::hosts`].
+struct Host {
+    flows: Round,
+    turn: Turn,
+    load: Load,
+    heaviest_flow: Load,
+}
+
+impl Entry for Host {
+    #[inline(always)]
+    fn turn(&mut self) -> &mut Turn {
+        &mut self.turn
+    }
+}
+
+/// Where the flow whose turn it is waits.
+#[derive(Clone, Copy)]
+pub(super) struct Next {
+    pub(super) flow: u32,
+    /// Its host, or [`END`] for the sparse list, or [`UNLISTED`] for the round of all flows.
+    host: u32,
+}
+
+pub(super) struct FlowTable<P: Platform> {
+    flows: P::Table<Flow<P>>,
+    sparse: Round,
+    /// The round of the other flows, or that of the hosts if there are any.
+    round: Round,
+    hosts: Option<P::Table<Host>>,
+    epoch: Epoch,
+    heaviest_flow: Load,
+    heaviest_host: Load,
+    quantum: i32,
+    /// The bytes of small packets that may still go first, and when that was last topped up.
+    small_credit: u32,
+    credited: Nanos,
+    /// A queue that is, or lately was, the longest. A flow that builds a queue keeps arriving, so
+    /// comparing at each arrival finds it without a search.
+    longest: u32,
+    /// The queues that hold a packet.
+    pub(super) active: u32,
+    pub(super) backlog: WireBacklog,
+    /// The part of `backlog` that has [`Cb::HIDDEN`].
+    pub(super) hidden: WireBacklog,
+}
+
+impl<P: Platform> FlowTable<P> {
+    pub(super) fn new(flows: usize, isolates_hosts: bool) -> Result<Self, NoMemory> {
+        let host = || Host {
+            flows: Round::EMPTY,
+            turn: Turn::IDLE,
+            load: Load::default(),
+            heaviest_flow: Load::default(),
+        };
+        Ok(Self {
+            flows: P::table(flows, Flow::new)?,
+            sparse: Round::EMPTY,
+            round: Round::EMPTY,
+            hosts: isolates_hosts
+                .then(|| P::table(const { MAX_HOSTS as usize + 1 }, host))
+                .transpose()?,
+            epoch: Epoch::default(),
+            heaviest_flow: Load::default(),
+            heaviest_host: Load::default(),
+            quantum: 1,
+            small_credit: 0,
+            credited: Nanos::ZERO,
+            longest: 0,
+            active: 0,
+            backlog: WireBacklog::default(),
+            hidden: WireBacklog::default(),
+        })
+    }
+
+    /// Takes the size of a full packet, ages the loads, and tops up the small packets' credit.
+    pub(super) fn follow(&mut self, estimate: &Estimate, now: Nanos) {
+        let mtu = estimate.mtu;
+        let earned = estimate
+            .capacity
+            .bytes_in(now - core::mem::replace(&mut self.credited, now))
+            >> 2;
+        self.small_credit = u64::from(self.small_credit).saturating_add(earned).min(
+            estimate
+                .capacity
+                .bytes_in(SMALL_SPAN)
+                .min(u32::MAX.into())
+                .max(mtu.into()),
+        ) as u32;
+        self.quantum = mtu.clamp(1, 1 << 20) as i32;
+        self.epoch.advance(
+            self.heaviest_flow,
+            mtu.saturating_mul(MIN_EPOCH_PACKETS),
+            now,
+        );
+    }
+
+    #[inline(always)]
+    pub(super) fn get(&self, index: u32) -> Option<&Flow<P>> {
+        self.flows.get(index as usize)
+    }
+
+    #[inline(always)]
+    pub(super) fn get_mut(&mut self, index: u32) -> Option<&mut Flow<P>> {
+        self.flows.get_mut(index as usize)
+    }
+
+    #[inline(always)]
+    pub(super) fn bytes_in(&self, index: u32) -> u64 {
+        self.get(index).map_or(0, |flow| flow.fifo.backlog().bytes)
+    }
+
+    pub(super) fn longest(&self) -> u32 {
+        self.longest
+    }
+
+    /// The queue of the flow with this hash.
+    #[inline(always)]
+    pub(super) fn find(&mut self, hash: u32) -> u32 {
+        let home = (u64::from(hash).wrapping_mul(self.flows.len() as u64) >> 32) as u32;
+        let first = home & !(WAYS - 1);
+        let set = self.flows.get(first as usize..).unwrap_or_default();
+        match set
+            .iter()
+            .take(WAYS as usize)
+            .position(|flow| flow.hash == hash)
+        {
+            Some(way) => first.wrapping_add(way as u32),
+            None => self.claim(hash, first, home),
+        }
+    }
+
+    /// Gives a new flow the empty queue that has lately sent least, so that a bulk flow whose
+    /// queue is empty for a moment keeps its history.
+    #[inline(never)]
+    fn claim(&mut self, hash: u32, first: u32, home: u32) -> u32 {
+        let load = |index: u32| {
+            Some((
+                self.epoch
+                    .read(self.get(index).filter(|flow| flow.fifo.is_empty())?.load),
+                index,
+            ))
+        };
+        let free = (first..first.saturating_add(WAYS)).filter_map(load).min();
+        // After a collision this flow may have packets at home, and must stay behind them.
+        let is_shared = self
+            .get(home)
+            .is_some_and(|flow| flow.has_collision && !flow.fifo.is_empty());
+        let index = free.filter(|_| !is_shared).map(|(_, index)| index);
+        if let Some(flow) = self.get_mut(index.unwrap_or(home)) {
+            flow.has_collision = index.is_none();
+            if index.is_some() {
+                (flow.hash, flow.load, flow.strikes, flow.age) = (hash, Load::default(), 0, 0);
+            }
+        }
+        index.unwrap_or(home)
+    }
+
+    /// The busier of a packet's isolated hosts.
+    #[inline(always)]
+    fn host_of(&self, cb: &Cb) -> Option<(u32, &Host)> {
+        let hosts = self.hosts.as_ref()?;
+        let index = match cb.hosts {
+            [index, 0] | [0, index] => index,
+            [source, destination] => {
+                let load = |index: u16| {
+                    hosts
+                        .get(usize::from(index))
+                        .map_or(0, |host| self.epoch.read(host.load))
+                };
+                if load(destination) > load(source) {
+                    destination
+                } else {
+                    source
+                }
+            }
+        };
+        Some((index.into(), hosts.get(usize::from(index))?))
+    }
+
+    /// Whether a flow has lately had at least so many sixteenths of its share: the heaviest flow's,
+    /// or with hosts that of its host's heaviest flow, if its host has had as much of the heaviest
+    /// host's. `cb` is that of one of its packets.
+    #[inline(always)]
+    pub(super) fn has_had(&self, sixteenths: u32, index: u32, cb: &Cb) -> bool {
+        let load = self.get(index).map_or(Load::default(), |flow| flow.load);
+        match self.host_of(cb) {
+            None => self.epoch.reaches(load, sixteenths, self.heaviest_flow),
+            Some((_, host)) => {
+                self.epoch
+                    .reaches(host.load, sixteenths, self.heaviest_host)
+                    && self.epoch.reaches(load, sixteenths, host.heaviest_flow)
+            }
+        }
+    }
+
+    /// Puts a flow at the end of its host's round.
+    #[inline(always)]
+    fn join_round(&mut self, index: u32, cb: &Cb) {
+        match (self.host_of(cb).map(|(at, _)| at), &mut self.hosts) {
+            (Some(at), Some(hosts)) => {
+                let Some(host) = hosts.get_mut(at as usize) else {
+                    return;
+                };
+                host.flows.append(&mut self.flows, index, self.quantum);
+                if host.turn.next == UNLISTED {
+                    self.round.append(hosts, at, self.quantum);
+                }
+            }
+            _ => self.round.append(&mut self.flows, index, self.quantum),
+        }
+    }
+
+    /// Whether a packet of a flow that has had its share goes first all the same. Among many flows
+    /// on a slow link even a voice call is above its share, and it cannot slow down. So packets of
+    /// up to a quarter of the full size go first, on up to a quarter of the link.
+    #[inline(always)]
+    fn admits_small(&mut self, bytes: u32) -> bool {
+        let left = self
+            .small_credit
+            .checked_sub(bytes)
+            .filter(|_| bytes <= self.quantum as u32 >> 2);
+        left.map(|left| self.small_credit = left).is_some()
+    }
+
+    /// Queues a packet. `index` is from [`Self::find`].
+    #[inline(always)]
+    pub(super) fn push(&mut self, index: u32, packet: P::Packet) {
+        let (cb, size, most) = (packet.cb(), size(&packet), self.bytes_in(self.longest));
+        let Some(flow) = self.flows.get_mut(index as usize) else {
+            return;
+        };
+        self.backlog = self.backlog.plus(size);
+        if cb.has(Cb::HIDDEN) {
+            self.hidden = self.hidden.plus(size);
+        }
+        self.active = self.active.wrapping_add(flow.fifo.is_empty().into());
+        flow.fifo.push(packet);
+        flow.is_sending = true;
+        if flow.fifo.backlog().bytes > most {
+            self.longest = index;
+        }
+        if flow.turn.next != UNLISTED {
+            return;
+        }
+        if self.has_had(SPARSE_SHARE, index, &cb) && !self.admits_small(cb.wire) {
+            self.join_round(index, &cb);
+        } else {
+            self.sparse.append(&mut self.flows, index, self.quantum);
+        }
+    }
+
+    /// Takes a packet from a flow's FIFO with `take`.
+    #[inline(always)]
+    pub(super) fn take(
+        &mut self,
+        index: u32,
+        take: impl FnOnce(&mut Fifo<P>) -> Option<P::Packet>,
+    ) -> Option<P::Packet> {
+        let flow = self.flows.get_mut(index as usize)?;
+        let packet = take(&mut flow.fifo)?;
+        if flow.fifo.is_empty() {
+            (self.active, flow.has_collision) = (self.active.wrapping_sub(1), false);
+        }
+        self.backlog = self.backlog.minus(size(&packet));
+        if packet.cb().has(Cb::HIDDEN) {
+            self.hidden = self.hidden.minus(size(&packet));
+        }
+        Some(packet)
+    }
+
+    /// The round in which `next` waits.
+    #[inline(always)]
+    fn round_of<'a>(
+        next: Next,
+        sparse: &'a mut Round,
+        round: &'a mut Round,
+        hosts: &'a mut Option<P::Table<Host>>,
+    ) -> Option<&'a mut Round> {
+        match next.host {
+            END => Some(sparse),
+            UNLISTED => Some(round),
+            host => Some(&mut hosts.as_mut()?.get_mut(host as usize)?.flows),
+        }
+    }
+
+    /// The host whose turn it is, and its first flow.
+    #[inline(never)]
+    fn next_of_hosts(&mut self) -> Option<Next> {
+        let hosts = self.hosts.as_mut()?;
+        loop {
+            let at = self.round.head;
+            let host = hosts.get_mut(at as usize)?;
+            let flow = host.flows.head;
+            if flow != END && host.turn.deficit > 0 {
+                return Some(Next { flow, host: at });
+            }
+            self.round.advance(&mut host.turn);
+            if flow != END {
+                self.round.append(hosts, at, self.quantum);
+            }
+        }
+    }
+
+    /// The flow whose turn it is; it has a packet. Every turn that is skipped was paid for by an
+    /// earlier packet, so the work is constant for each packet.
+    #[inline(always)]
+    pub(super) fn next(&mut self) -> Option<Next> {
+        loop {
+            let next = if self.sparse.head != END {
+                Next {
+                    flow: self.sparse.head,
+                    host: END,
+                }
+            } else if self.hosts.is_none() {
+                Next {
+                    flow: self.round.head,
+                    host: UNLISTED,
+                }
+            } else {
+                self.next_of_hosts()?
+            };
+            let flow = self.flows.get_mut(next.flow as usize)?;
+            let is_empty = flow.fifo.is_empty();
+            if !is_empty && flow.turn.deficit > 0 {
+                return Some(next);
+            }
+            let round = Self::round_of(next, &mut self.sparse, &mut self.round, &mut self.hosts)?;
+            round.advance(&mut flow.turn);
+            if !is_empty {
+                round.append(&mut self.flows, next.flow, self.quantum);
+            }
+        }
+    }
+
+    /// Charges the flow of [`Self::next`] and its hosts for a packet that it sends. The packet counts
+    /// as `load` bytes towards their shares.
+    #[inline(always)]
+    pub(super) fn sent(&mut self, next: Next, cb: &Cb, load: u32) {
+        let Some(flow) = self.flows.get_mut(next.flow as usize) else {
+            return;
+        };
+        flow.turn.charge(load.min(cb.wire), self.quantum);
+        flow.is_sending = false;
+        flow.age = flow.age.saturating_add(1);
+        self.epoch
+            .add(&mut flow.load, load, &mut self.heaviest_flow);
+        if let Some(hosts) = &mut self.hosts {
+            for index in cb.hosts.into_iter().filter(|&index| index != 0) {
+                let Some(host) = hosts.get_mut(usize::from(index)) else {
+                    continue;
+                };
+                // A host pays for its sparse flows too, but not for a round that it is not in.
+                if next.host == index.into() || (next.host == END && host.turn.next != UNLISTED) {
+                    host.turn.charge(cb.wire, self.quantum);
+                }
+                self.epoch
+                    .add(&mut host.load, load, &mut self.heaviest_host);
+                self.epoch.raise(&mut host.heaviest_flow, flow.load);
+            }
+        }
+        let is_empty = flow.fifo.is_empty();
+        if is_empty || flow.turn.deficit <= 0 {
+            if let Some(round) =
+                Self::round_of(next, &mut self.sparse, &mut self.round, &mut self.hosts)
+            {
+                round.advance(&mut flow.turn);
+            }
+            if !is_empty {
+                self.join_round(next.flow, cb);
+            }
+        }
+    }
+}

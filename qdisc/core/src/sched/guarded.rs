@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An AQM with its link and its guards, and the carrying out of its verdicts.
+
+use super::scheduler::Context;
+use crate::aqm::guards::Guards;
+use crate::aqm::link::{Estimate, Link, LinkOptions, WireBacklog};
+use crate::aqm::manager::{Departure, Offer, QueueManager, Verdict};
+use crate::math::units::{Nanos, Rate, Timestamp};
+use crate::platform::{DropReason, Packet, Platform};
+use crate::uapi::settings::Settings;
+use crate::uapi::shared::{AckFilter, ACK_FILTER, ECN};
+use crate::uapi::stat::Report;
+
+pub(super) struct Guarded<A: QueueManager> {
+    pub(super) aqm: A,
+    pub(super) link: Link,
+    pub(super) guards: Guards,
+    pub(super) ack_filter: AckFilter,
+    params: A::Params,
+    options: LinkOptions,
+    ecn: bool,
+}
+
+impl<A: QueueManager> Guarded<A> {
+    pub(super) fn new(settings: &Settings) -> Self {
+        let (params, options) = (A::params(settings), LinkOptions::new(settings));
+        Self {
+            aqm: A::new(&params),
+            link: options.link(&Estimate::new(Rate(1), 1, 1)),
+            guards: Guards::new(settings),
+            ack_filter: settings.value(&ACK_FILTER),
+            params,
+            options,
+            ecn: settings.value(&ECN),
+        }
+    }
+
+    pub(super) fn change(&mut self, old: &Settings, new: &Settings, now: Nanos) {
+        let before = core::mem::replace(self, Self::new(new));
+        if old.same_law(new) {
+            self.aqm = before.aqm;
+            self.aqm.on_change(&self.params, now);
+        }
+    }
+
+    pub(super) fn follow(&mut self, estimate: &Estimate) {
+        self.link = A::aim(&self.params, self.options.link(estimate));
+        let min_ceiling = A::min_ceiling(&self.params, &self.link);
+        self.guards.follow(estimate, &mut self.link, min_ceiling);
+    }
+
+    pub(super) fn reset(&mut self) {
+        self.aqm = A::new(&self.params);
+    }
+
+    pub(super) fn report(&self, backlog: WireBacklog, now: Nanos, out: &mut impl Report) {
+        self.aqm.report(&self.params, &self.link, backlog, now, out);
+    }
+
+    /// Asks the AQM about an arrival that finds `backlog`. The verdict is to pass if it `is_spared`
+    /// or the backlog is at the floor.
+    #[inline(always)]
+    pub(super) fn on_enqueue<P: Platform>(
+        &mut self,
+        packet: &P::Packet,
+        backlog: WireBacklog,
+        is_spared: bool,
+        cx: &mut impl Context<P>,
+    ) -> Verdict {
+        let is_decided = is_spared || self.guards.is_at_floor(&self.link, backlog);
+        let cb = packet.cb();
+        let offer = Offer {
+            now: cx.now(),
+            backlog,
+            bytes: cb.wire,
+            segments: packet.segments(),
+            ecn: cb.ecn(),
+            is_decided,
+        };
+        let verdict = self
+            .aqm
+            .on_enqueue(&self.params, &self.link, &offer, || cx.random());
+        if is_decided {
+            Verdict::Pass
+        } else {
+            verdict
+        }
+    }
+
+    /// Asks the AQM about a departure that leaves `backlog` behind.
+    #[inline(always)]
+    pub(super) fn on_dequeue(
+        &mut self,
+        packet: &impl Packet,
+        backlog: WireBacklog,
+        now: Nanos,
+    ) -> Verdict {
+        let cb = packet.cb();
+        let sojourn = Timestamp::from(now).since(cb.enqueued);
+        let departure = Departure {
+            now,
+            sojourn,
+            backlog,
+            bytes: cb.wire,
+            ecn: cb.ecn(),
+        };
+        self.aqm.on_dequeue(&self.params, &self.link, &departure)
+    }
+
+    /// Marks a packet, if `ecn` and the packet allow it.
+    #[inline(never)]
+    pub(super) fn mark<P: Platform>(
+        &mut self,
+        packet: &mut P::Packet,
+        cx: &mut impl Context<P>,
+    ) -> bool {
+        let is_marked = self.ecn && cx.mark(packet);
+        if is_marked {
+            self.aqm.on_signal(packet.cb().wire, false);
+        }
+        is_marked
+    }
+
+    /// Drops a packet, and gives the reason back.
+    #[inline(never)]
+    pub(super) fn drop_packet<P: Platform>(
+        &mut self,
+        packet: P::Packet,
+        reason: DropReason,
+        cx: &mut impl Context<P>,
+    ) -> DropReason {
+        self.aqm.on_signal(packet.cb().wire, true);
+        cx.drop_packet(packet, reason);
+        reason
+    }
+}

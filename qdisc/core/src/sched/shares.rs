@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Who has lately had how much of the link.
+//!
+//! Under a good AQM the queues are too short for round robin alone to share the link: a flow
+//! that has nothing queued misses its turn. So drops must fall on the flows that are ahead.
+
+use crate::math::units::Nanos;
+
+/// The shortest half-life of a count: a few round trips, so that a flow that has backed off is
+/// soon spared.
+const MIN_HALF_LIFE: Nanos = Nanos::millis(134);
+
+/// The longest, which also forgets a link that has gone quiet.
+const MAX_HALF_LIFE: Nanos = Nanos::millis(2000);
+
+/// Counts are in units of 16 bytes, so that 32 bits hold a half-life at a terabit.
+const UNIT_SHIFT: u32 = 4;
+
+/// Recently sent bytes: a count that is halved in each epoch, lazily.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    units: u32,
+    epoch: u32,
+}
+
+/// The clock of all loads.
+#[derive(Default)]
+pub(super) struct Epoch {
+    number: u32,
+    since: Nanos,
+}
+
+impl Epoch {
+    /// Starts new epochs if it is time. Among many slow flows a few packets say nothing, so an
+    /// epoch lasts until the `heaviest` flow has sent `min_bytes`.
+    pub(super) fn advance(&mut self, heaviest: Load, min_bytes: u32, now: Nanos) {
+        let elapsed = now - self.since;
+        let has_enough = self.read(heaviest) >= min_bytes >> UNIT_SHIFT;
+        if elapsed
+            >= if has_enough {
+                MIN_HALF_LIFE
+            } else {
+                MAX_HALF_LIFE
+            }
+        {
+            // A long silence is as many half-lives as it takes to forget everything.
+            let silent = if elapsed > MAX_HALF_LIFE.repeated(2) {
+                u32::BITS
+            } else {
+                1
+            };
+            (self.number, self.since) = (self.number.wrapping_add(silent), now);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn read(&self, load: Load) -> u32 {
+        load.units
+            .checked_shr(self.number.wrapping_sub(load.epoch))
+            .unwrap_or(0)
+    }
+
+    /// Adds bytes to a load, and raises `heaviest` to it.
+    #[inline(always)]
+    pub(super) fn add(&self, load: &mut Load, bytes: u32, heaviest: &mut Load) {
+        let units = self
+            .read(*load)
+            .saturating_add((bytes >> UNIT_SHIFT).max(1));
+        *load = Load {
+            units,
+            epoch: self.number,
+        };
+        self.raise(heaviest, *load);
+    }
+
+    #[inline(always)]
+    pub(super) fn raise(&self, heaviest: &mut Load, load: Load) {
+        if load.units > self.read(*heaviest) {
+            *heaviest = load;
+        }
+    }
+
+    /// Whether `load` is at least so many sixteenths of `heaviest`.
+    #[inline(always)]
+    pub(super) fn reaches(&self, load: Load, sixteenths: u32, heaviest: Load) -> bool {
+        u64::from(self.read(load)) << 4
+            >= u64::from(self.read(heaviest)).wrapping_mul(sixteenths.into())
+    }
+}

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The shaper's clock, which each packet advances by its time on the link.
+
+use crate::math::fixed::Fixed;
+use crate::math::units::{proportion, Nanos, Rate};
+
+/// How much of a late timer, or of a stopped device, is made up for afterwards. It covers a
+/// tick of the coarsest kernel clock, and is the longest burst that the next hop must absorb.
+const MAX_CATCH_UP: Nanos = Nanos::millis(10);
+
+/// The most dropped bytes that can wait to be charged: four GSO packets of 64 KB.
+const MAX_DEBT: u32 = 1 << 18;
+
+#[derive(Default)]
+pub(crate) struct Shaper {
+    /// 0 is unlimited.
+    rate: Rate,
+    /// Nanoseconds for a byte, times 2³².
+    byte_time: u64,
+    /// When the next packet may leave.
+    next: Nanos,
+    /// The fraction of a nanosecond beyond `next`, times 2³². It matters above 100 Gbit/s.
+    fraction: u32,
+    debt: u32,
+}
+
+impl Shaper {
+    #[inline]
+    pub(crate) fn is_on(&self) -> bool {
+        self.rate.0 != 0
+    }
+
+    pub(crate) fn rate(&self) -> Option<Rate> {
+        self.is_on().then_some(self.rate)
+    }
+
+    /// Changes the rate. The packet on the link finishes at the new one.
+    pub(crate) fn set_rate(&mut self, rate: Rate, now: Nanos) {
+        if !self.is_on() || rate.0 == 0 {
+            self.next = now;
+        } else if self.next > now {
+            self.next = now + Nanos(proportion((self.next - now).0, self.rate.0, rate.0));
+        }
+        self.rate = rate;
+        self.byte_time = Fixed::<32>::of(1_000_000_000, rate.0)
+            .to_bits()
+            .unsigned_abs();
+    }
+
+    /// A packet has arrived at an empty queue. Idle time earns no credit, but repays the debt.
+    #[inline]
+    pub(crate) fn resume(&mut self, now: Nanos) {
+        if self.debt != 0 {
+            let unused = self.rate.bytes_in(now - self.next);
+            self.debt = u64::from(self.debt).saturating_sub(unused) as u32;
+        }
+        self.next = self.next.max(now);
+    }
+
+    /// When the next packet may leave, if that is later than `now`.
+    #[inline]
+    pub(crate) fn holds_until(&self, now: Nanos) -> Option<Nanos> {
+        (self.next > now).then_some(self.next)
+    }
+
+    #[inline]
+    pub(crate) fn sent(&mut self, bytes: u32, now: Nanos) {
+        // Repaying at most half a packet with each keeps two thirds of the rate under a flood.
+        let repaid = self.debt.min(bytes >> 1);
+        self.debt = self.debt.wrapping_sub(repaid);
+        let time = u128::from(bytes.saturating_add(repaid))
+            .wrapping_mul(self.byte_time.into())
+            .wrapping_add(self.fraction.into());
+        self.fraction = time as u32;
+        self.next = self.next.max(now - MAX_CATCH_UP) + Nanos((time >> 32) as u64);
+    }
+
+    /// Charges for a dropped packet that has already crossed the link.
+    pub(crate) fn owe(&mut self, bytes: u32) {
+        self.debt = self.debt.saturating_add(bytes).min(MAX_DEBT);
+    }
+
+    pub(crate) fn reset(&mut self) {
+        (self.next, self.fraction, self.debt) = (Nanos::ZERO, 0, 0);
+    }
+}

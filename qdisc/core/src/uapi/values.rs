@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The values of one qdisc's options: those that were given, and the defaults of the rest.
+
+use super::option::{Opt, Value};
+use super::shared::{
+    FlowMode, DEFAULT_FLOWS, FLOWS, FLOW_MODE, OVERHEAD, PROFILE, QREF, RAW, TARGET,
+};
+
+/// The most options that a kind can have, shared ones included. It is no part of the interface,
+/// and can grow to 128.
+pub const MAX_OPTIONS: usize = 56;
+
+/// A kind's options.
+pub trait Table: 'static {
+    /// The option that has this attribute, and a number that no other of the options has.
+    fn find(&self, attr: u16) -> Option<(usize, &'static Opt)>;
+}
+
+/// The options that were given to one qdisc. The rest follow its profile.
+#[derive(Debug)]
+pub struct Values<K: 'static> {
+    kind: &'static K,
+    /// A bit for each entry of `values`.
+    given: u128,
+    values: [u64; MAX_OPTIONS],
+}
+
+impl<K> Clone for Values<K> {
+    fn clone(&self) -> Self {
+        Self { ..*self }
+    }
+}
+
+fn bit(slot: usize) -> u128 {
+    1u128.wrapping_shl(slot as u32)
+}
+
+impl<K: Table> Values<K> {
+    /// Nothing given.
+    pub const fn new(kind: &'static K) -> Self {
+        Self {
+            kind,
+            given: 0,
+            values: [0; MAX_OPTIONS],
+        }
+    }
+
+    /// The kind whose options these are.
+    pub const fn kind(&self) -> &'static K {
+        self.kind
+    }
+
+    /// Sets an option, or returns it to `auto`. Gives `None` if the kind has no such option.
+    pub(super) fn set(&mut self, attr: u16, value: Option<u64>) -> Option<()> {
+        let (slot, _) = self.kind.find(attr)?;
+        *self.values.get_mut(slot)? = value.unwrap_or(0);
+        self.given = (self.given & !bit(slot)) | value.map_or(0, |_| bit(slot));
+        Some(())
+    }
+
+    #[inline(never)]
+    fn given_attr(&self, attr: u16) -> Option<u64> {
+        let (slot, _) = self.kind.find(attr)?;
+        self.values
+            .get(slot)
+            .copied()
+            .filter(|_| self.given & bit(slot) != 0)
+    }
+
+    /// The default of an option that follows another.
+    fn implied(&self, attr: u16) -> Option<u64> {
+        if attr == QREF.attr {
+            self.given(&TARGET).map(|_| 0)
+        } else if attr == RAW.attr {
+            self.given(&OVERHEAD).map(|_| 0)
+        } else if attr == FLOWS.attr {
+            let isolates = self.given(&FLOW_MODE)? != FlowMode::Blind as u64;
+            isolates.then_some(DEFAULT_FLOWS)
+        } else if attr == FLOW_MODE.attr {
+            (self.given(&FLOWS)? > 1).then_some(FlowMode::Flows as u64)
+        } else {
+            None
+        }
+    }
+
+    #[inline(never)]
+    fn get_attr(&self, attr: u16) -> Option<u64> {
+        let (_, opt) = self.kind.find(attr)?;
+        let default = if self.is_paper() {
+            opt.paper
+        } else {
+            opt.tuned
+        };
+        self.given_attr(attr)
+            .or_else(|| self.implied(attr))
+            .or(default)
+    }
+
+    /// The option's stored value, if it was given.
+    pub fn given<T>(&self, opt: &Opt<T>) -> Option<u64> {
+        self.given_attr(opt.attr)
+    }
+
+    /// The option's stored value, given or by default; `None` is `auto`.
+    pub fn get<T>(&self, opt: &Opt<T>) -> Option<u64> {
+        self.get_attr(opt.attr)
+    }
+
+    /// The option's value, given or by default; `None` is `auto`.
+    pub fn optional<T: Value>(&self, opt: &Opt<T>) -> Option<T> {
+        self.get(opt).map(T::from_stored)
+    }
+
+    /// The option's value, given or by default; `auto` reads as 0.
+    ///
+    /// ```compile_fail
+    /// # use aqm_core::aqm::prelude::*;
+    /// fn a_time_is_no_ratio(settings: &Settings) -> Ratio {
+    ///     settings.value(&RTT)
+    /// }
+    /// ```
+    pub fn value<T: Value>(&self, opt: &Opt<T>) -> T {
+        T::from_stored(self.get(opt).unwrap_or(0))
+    }
+
+    /// Whether the profile is `paper`.
+    pub fn is_paper(&self) -> bool {
+        self.given(&PROFILE) == Some(1)
+    }
+}

@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All that the module takes from Rust-for-Linux's `kernel` crate.
+
+pub(crate) use kernel::error::code::{EINVAL, EMSGSIZE, ENODEV, ENOMEM, ERANGE};
+pub(crate) use kernel::error::{from_err_ptr, from_result, to_result, Error, Result};
+pub(crate) use kernel::prelude::{module, KBox};
+pub(crate) use kernel::types::Opaque;
+pub(crate) use kernel::{bindings, ffi, Module, ThisModule};
+
+use kernel::alloc::flags::{GFP_KERNEL_ACCOUNT, __GFP_NOWARN};
+
+/// A slice on the heap, which may be too large for `kmalloc`.
+pub(crate) type Table<T> = kernel::prelude::KVVec<T>;
+
+/// Moves a value to the heap. Any user can make a qdisc, so this is charged to that user's cgroup.
+pub(crate) fn boxed<T>(value: T) -> Result<KBox<T>> {
+    Ok(KBox::new(value, GFP_KERNEL_ACCOUNT)?)
+}
+
+/// Allocates a table, charged in the same way.
+pub(crate) fn table<T>(len: usize, mut entry: impl FnMut() -> T) -> Result<Table<T>> {
+    let mut table = Table::with_capacity(len, GFP_KERNEL_ACCOUNT | __GFP_NOWARN)?;
+    for _ in 0..len {
+        table.push_within_capacity(entry()).map_err(|_| ENOMEM)?;
+    }
+    Ok(table)
+}

@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Words that stand for several options. Any of those that is named overrides them.
+
+use crate::cake::ROUND_TRIPS;
+use aqm_core::option::Opt;
+use aqm_core::uapi::shared::{
+    DiffServ, FlowMode, DEFAULT_FLOWS, DIFFSERV, FLOWS, FLOW_MODE, NAT, RTT, TARGET,
+};
+
+/// The settings for the interface that faces the provider.
+pub(crate) const GATEWAY: &str = "gateway";
+
+/// What [`GATEWAY`] stands for. The LAN's hosts are the sources of uploads and the destinations of
+/// downloads, and a download's DSCP is whatever the Internet made of it.
+pub(crate) fn gateway(is_ingress: bool) -> Vec<(Opt, u64)> {
+    let (mode, diffserv) = match is_ingress {
+        false => (FlowMode::DualSrcHost, DiffServ::Three),
+        true => (FlowMode::DualDstHost, DiffServ::BestEffort),
+    };
+    vec![
+        (FLOWS.erase(), DEFAULT_FLOWS),
+        (NAT.erase(), 1),
+        (FLOW_MODE.erase(), mode as u64),
+        (DIFFSERV.erase(), diffserv as u64),
+    ]
+}
+
+/// Each name for a round trip, and what it stands for within the options' ranges.
+pub(crate) fn round_trips() -> impl Iterator<Item = (&'static str, Vec<(Opt, u64)>)> {
+    ROUND_TRIPS.iter().map(|&(word, rtt, target)| {
+        let values = [(RTT, rtt), (TARGET, target)];
+        (
+            word,
+            values
+                .map(|(opt, value)| (opt.erase(), value.clamp(opt.min, opt.max)))
+                .into(),
+        )
+    })
+}
