@@ -13,7 +13,7 @@ use crate::net::skb::SkBuff;
 use crate::net::skb_list::SkbList;
 use crate::packet::ip::halves;
 use crate::platform::{Address, Cb, DropReason, Env, NoMemory, Packet, PacketList, Platform};
-use crate::qdisc::{Change, Overrides, Qdisc};
+use crate::qdisc::{Change, Overrides, Qdisc, Ready};
 use crate::sched::Discipline;
 use crate::uapi::settings::{Refusal, Settings};
 use crate::uapi::stat::Stat;
@@ -273,6 +273,8 @@ where
     const NAME: &'static str = D::KIND.name;
     const FIXED_CLASSES: u16 = D::KIND.classes.len() as u16;
 
+    type Ready = Ready;
+
     fn init(
         context: &mut Context<'_, Control>,
         options: &[u8],
@@ -300,8 +302,13 @@ where
     }
 
     #[inline(always)]
-    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>) -> Option<SkBuff> {
-        Qdisc::dequeue(self, context)
+    fn poll(&self, context: &mut Context<'_, Dequeue>) -> Option<Ready> {
+        Qdisc::poll(self, context)
+    }
+
+    #[inline(always)]
+    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>, ready: Ready) -> Option<SkBuff> {
+        self.take(ready, context)
     }
 
     fn reset(&mut self, free: impl FnMut(SkBuff)) {

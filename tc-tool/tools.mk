@@ -13,6 +13,6 @@ tools: ## Build aqmctl, the tc plugin, man pages, completions and the C header i
 generated: ## Rewrite docs/options.md, and add what is new to the frozen interface
 	$(ENTER) env AQM_REGENERATE=1 cargo test --quiet -p aqm-tc -p aqmctl --test interface --test generated
 
-fuzz: ## Fuzz the option parser, the reply decoder and the configuration reader (needs cargo)
+fuzz: ## Fuzz the option parser, the reply decoder, the configuration reader and the ACK filter (needs cargo)
 	command -v cargo-fuzz >/dev/null || cargo install --locked cargo-fuzz
 	tc-tool/fuzz/run $(FUZZ_SECONDS)

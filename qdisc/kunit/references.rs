@@ -19,7 +19,8 @@ struct Trial<L: Law> {
 
 impl<L: Law> Trial<L> {
     fn new(packets_a_second: u64, options: &[(Opt, u64)]) -> Result<Self> {
-        let request = [(PROFILE.erase(), 1)]
+        let paper = [(PROFILE.erase(), 1)];
+        let request = paper
             .iter()
             .chain(options)
             .map(|(opt, value)| (opt.attr, Some(*value)));

@@ -26,14 +26,15 @@ enum {
 	AQM_TCA_OPTIONS = TCA_OPTIONS,
 	AQM_TC_ACT_CONSUMED = TC_ACT_CONSUMED,
 	AQM_SKB_PRIORITY = AQM_SKB_OFFSET(priority, 4),
+	AQM_SKB_HASH = AQM_SKB_OFFSET(hash, 4),
 	AQM_SKB_MARK = AQM_SKB_OFFSET(mark, 4),
 	AQM_SKB_PROTOCOL = AQM_SKB_OFFSET(protocol, 2),
 	AQM_SKB_NETWORK_HEADER = AQM_SKB_OFFSET(network_header, 2),
 };
 
-u32 aqm_skb_l4_hash(const struct sk_buff *skb)
+bool aqm_skb_has_l4_hash(const struct sk_buff *skb)
 {
-	return skb->l4_hash ? skb->hash : 0;
+	return skb->l4_hash;
 }
 
 bool aqm_skb_has_sock_wfree(const struct sk_buff *skb)

@@ -26,6 +26,9 @@ pub(crate) trait Operations: Queue + Sized + Send + 'static {
     /// one is not shown to the filters.
     const FIXED_CLASSES: u16;
 
+    /// What [`Self::poll`] has found out.
+    type Ready;
+
     /// Makes the state from the payload of `TCA_OPTIONS`. It may sleep.
     fn init(
         context: &mut Context<'_, Control>,
@@ -44,8 +47,12 @@ pub(crate) trait Operations: Queue + Sized + Send + 'static {
         classified: Classified,
     ) -> Result<(), DropReason>;
 
+    /// Whether a packet may leave now. If not, it may ask to be woken.
+    fn poll(&self, context: &mut Context<'_, Dequeue>) -> Option<Self::Ready>;
+
     /// Gives the next packet. It may drop others through `context`.
-    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>) -> Option<SkBuff>;
+    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>, ready: Self::Ready)
+        -> Option<SkBuff>;
 
     /// Gives every packet to `free`.
     fn reset(&mut self, free: impl FnMut(SkBuff));

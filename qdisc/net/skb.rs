@@ -78,11 +78,20 @@ impl SkBuff {
         unsafe { (*self.qdisc_cb()).pkt_len }
     }
 
-    /// `qdisc_pkt_segs()`, but never 0.
+    /// `qdisc_pkt_segs()`.
     #[inline]
     pub(crate) fn pkt_segs(&self) -> u32 {
         // SAFETY: The `qdisc_skb_cb` is ours, by the invariant.
-        u32::from(unsafe { (*self.qdisc_cb()).pkt_segs }).max(1)
+        unsafe { (*self.qdisc_cb()).pkt_segs }.into()
+    }
+
+    /// Makes [`Self::pkt_segs`] at least 1. A malformed GSO packet can arrive with 0.
+    #[inline(always)]
+    pub(super) fn ensure_one_segment(&mut self) {
+        if self.pkt_segs() == 0 {
+            // SAFETY: The `qdisc_skb_cb` is ours, by the invariant.
+            unsafe { (*self.qdisc_cb()).pkt_segs = 1 };
+        }
     }
 
     /// `skb->len`.
@@ -131,8 +140,10 @@ impl SkBuff {
     /// `skb->hash`, if it covers the transport's ports.
     #[inline(always)]
     pub(crate) fn l4_hash(&self) -> Option<u32> {
+        // SAFETY: The offset is that of a `u32`, as `helpers.c` asserts.
+        let hash: u32 = unsafe { self.field(bindings::AQM_SKB_HASH) };
         // SAFETY: The packet is valid, by the invariant.
-        Some(unsafe { bindings::aqm_skb_l4_hash(self.as_ptr()) }).filter(|&hash| hash != 0)
+        (hash != 0 && unsafe { bindings::aqm_skb_has_l4_hash(self.as_ptr()) }).then_some(hash)
     }
 
     /// Whether `sock_wfree()` is its destructor: it counts against a datagram socket's buffer.

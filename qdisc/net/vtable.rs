@@ -161,7 +161,7 @@ unsafe extern "C" fn enqueue<T: Operations>(
     let offered = Backlog::of(&skb);
     // Actions can send packets, so no reference to the state exists while they run.
     // SAFETY: The arguments are those of `enqueue`.
-    let (skb, classified) = match unsafe { classes::classify::<T>(skb, sch, to_free) } {
+    let (mut skb, classified) = match unsafe { classes::classify::<T>(skb, sch, to_free) } {
         Ok(classified) => classified,
         Err(status) => return status,
     };
@@ -173,6 +173,7 @@ unsafe extern "C" fn enqueue<T: Operations>(
         return bindings::NET_XMIT_DROP as c_int;
     };
 
+    skb.ensure_one_segment();
     let before = state.backlog();
     let (status, expected) = match state.enqueue(&mut context, skb, classified) {
         Ok(()) => (bindings::NET_XMIT_SUCCESS, offered),
@@ -195,15 +196,24 @@ unsafe extern "C" fn dequeue<T: Operations>(sch: *mut bindings::Qdisc) -> *mut b
     };
     // SAFETY: The root lock is held.
     let mut context = unsafe { Context::new(sch, Dequeue(())) };
+    match state.poll(&mut context) {
+        Some(ready) => take(state, context, ready),
+        None => ptr::null_mut(),
+    }
+}
+
+/// The part of `dequeue` that can change the counts. Most calls never get this far.
+#[inline(never)]
+fn take<T: Operations>(
+    state: &mut T,
+    mut context: Context<'_, Dequeue>,
+    ready: T::Ready,
+) -> *mut bindings::sk_buff {
     let before = state.backlog();
-    let skb = state.dequeue(&mut context);
-    let after = state.backlog();
-    let Some(skb) = skb else {
-        if after != before {
-            context.account(after.minus(before), Backlog::default());
-        }
+    let Some(skb) = state.dequeue(&mut context, ready) else {
+        context.account(state.backlog().minus(before), Backlog::default());
         return ptr::null_mut();
     };
-    context.account_sent(&skb, before.minus(after));
+    context.account_sent(&skb, before.minus(state.backlog()));
     skb.into_raw()
 }

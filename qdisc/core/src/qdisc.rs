@@ -23,6 +23,10 @@ use crate::uapi::settings::Settings;
 use estimator::Estimator;
 use ledger::{Call, Ledger};
 
+/// Says that a packet may leave. It has the time if the shaper has read the clock, and else 0.
+#[derive(Clone, Copy)]
+pub struct Ready(Nanos);
+
 /// A qdisc of kind `D`.
 pub struct Qdisc<P: Platform, D: Discipline> {
     ledger: Ledger<P>,
@@ -32,7 +36,7 @@ pub struct Qdisc<P: Platform, D: Discipline> {
     split_above: u32,
     /// The environment's tick when the clock was last read for an arrival.
     tick: u32,
-    /// Whether no option needs the clock or the headers of a packet that finds the qdisc empty.
+    /// Whether no option needs the headers of a packet that finds the qdisc empty.
     may_bypass: bool,
     estimator: Estimator,
     classifier: Classifier,
@@ -96,9 +100,6 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
             self.follow_link(now, env);
         }
         (self.estimator.last_arrival, self.tick) = (now, env.tick());
-        if self.shaper.is_on() && self.ledger.is_empty() {
-            self.shaper.resume(now);
-        }
         let (headers, cb) = self.classify(&mut packet, overrides, now);
         if segments > 1 && wire > self.split_above {
             return self.admit_segments(packet, &headers, cb, env);
@@ -184,16 +185,31 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
     /// handed to [`Env::drop_packet`], but only when one is given.
     #[inline(always)]
     pub fn dequeue(&mut self, env: &mut impl Env<P>) -> Option<P::Packet> {
+        let ready = self.poll(env)?;
+        self.take(ready, env)
+    }
+
+    /// The first half of [`Self::dequeue`]: whether a packet may leave now.
+    #[inline(always)]
+    pub fn poll(&self, env: &mut impl Env<P>) -> Option<Ready> {
         if self.ledger.is_empty() {
             return None;
         }
-        let mut now = None;
-        if self.shaper.is_on() {
-            if let Some(time) = self.shaper.holds_until(*now.insert(env.now())) {
-                env.wake_at(time);
-                return None;
-            }
+        if !self.shaper.is_on() {
+            return Some(Ready(Nanos::ZERO));
         }
+        let now = env.now();
+        if let Some(time) = self.shaper.holds_until(now) {
+            env.wake_at(time);
+            return None;
+        }
+        Some(Ready(now))
+    }
+
+    /// The second half of [`Self::dequeue`].
+    #[inline(always)]
+    pub fn take(&mut self, Ready(time): Ready, env: &mut impl Env<P>) -> Option<P::Packet> {
+        let now = self.shaper.is_on().then_some(time);
         let mut call = Call::new(&mut self.ledger, &mut self.shaper, env, now);
         let packet = self.root.dequeue(&mut call)?;
         call.sent(&packet);
@@ -206,7 +222,7 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
             }
         }
         if let Some(now) = now {
-            self.shaper.sent(bytes, now);
+            self.shaper.sent(bytes, is_backlogged, now);
         }
         Some(packet)
     }
@@ -214,12 +230,14 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
     /// Renews the estimate of the link, and all that follows from it.
     #[inline(never)]
     fn follow_link(&mut self, now: Nanos, env: &impl Env<P>) {
-        let (mtu, header) = env.mtu();
+        let ((mtu, header), before) = (env.mtu(), self.estimator.estimate);
         let frame = |mtu: u32| self.framing.frame(mtu.saturating_add(header), header);
         let estimate =
             self.estimator
                 .renew(frame, mtu, self.shaper.rate(), !self.ledger.is_empty(), now);
-        self.split_above = self.estimator.split_above();
+        if !estimate.has_same_sizes(&before) {
+            self.split_above = self.estimator.split_above();
+        }
         self.root.follow(&estimate, now);
     }
 }

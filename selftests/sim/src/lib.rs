@@ -3,6 +3,7 @@
 //! Drives the core on the host. What this measures is simulation, and never stands in for the
 //! kernel.
 
+pub mod acks;
 pub mod dumbbell;
 pub mod headers;
 pub mod platform;

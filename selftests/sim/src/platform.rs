@@ -46,6 +46,8 @@ pub struct Frame {
     pub headers: Vec<u8>,
     /// What `skb->priority` and the filters say of it.
     pub overrides: Overrides,
+    /// The payload of each segment as the packet states it, if that is not the truth.
+    pub gso_size: Option<u32>,
     /// Whether splitting it fails, as it does without memory.
     pub is_unsplittable: bool,
     cb: Cb,
@@ -76,11 +78,11 @@ impl Packet for Frame {
     }
 
     fn segment_payload(&self) -> u32 {
-        self.size.saturating_sub(HEADERS)
+        self.gso_size.unwrap_or(self.size.saturating_sub(HEADERS))
     }
 
     fn stored_length(&self) -> u32 {
-        self.size + self.segment_payload() * (self.segments - 1)
+        self.size + self.size.saturating_sub(HEADERS) * (self.segments - 1)
     }
 
     fn link_header(&self) -> u32 {

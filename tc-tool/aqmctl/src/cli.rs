@@ -16,8 +16,8 @@ struct Cli {
     /// Show statistics too
     #[arg(short, long, global = true)]
     stats: bool,
-    /// Show every option, and not only the main ones and those that were given
-    #[arg(short, long, global = true)]
+    /// With show, print every option, and not only the main ones and those that were given
+    #[arg(short, long)]
     details: bool,
     /// Print JSON
     #[arg(short, long, global = true)]
@@ -39,7 +39,13 @@ enum Command {
     Del(Arguments),
     /// List qdiscs
     #[command(aliases = ["list", "ls"])]
-    Show(place::Selection),
+    Show {
+        /// Print every option, and not only the main ones and those that were given
+        #[arg(short, long)]
+        details: bool,
+        #[command(flatten)]
+        selection: place::Selection,
+    },
     /// Tell whether a setting will be stable on a link; needs no privilege
     Analyze(analyze::Question),
     /// Shape uploads and downloads as a configuration file says
@@ -74,7 +80,9 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Change(Arguments { words }) => modify::run(Verb::Change, &words, Cli::command),
         Command::Del(Arguments { words }) => modify::run(Verb::Delete, &words, Cli::command),
         Command::Analyze(question) => analyze::run(&question, cli.json),
-        Command::Show(selection) => show::run(&selection, cli.stats, cli.details, cli.json),
+        Command::Show { details, selection } => {
+            show::run(&selection, cli.stats, cli.details || details, cli.json)
+        }
         Command::Apply(apply) => apply.run(),
         Command::Down(down) => down.run(),
         Command::Watch(watch) => watch.run(),

@@ -55,9 +55,10 @@ fn man_pages_render_without_a_warning_and_name_everything() {
     };
     for kind in KINDS {
         let page = render(&format!("tc-{}", kind.name));
+        let unwrapped = Vec::from_iter(page.split_whitespace()).join(" ");
         let options = kind.options().map(aqm_tc::syntax);
         for text in options.chain(kind.stats().map(|stat| stat.key.to_owned())) {
-            assert!(page.contains(&text), "{}: {text}", kind.name);
+            assert!(unwrapped.contains(&text), "{}: {text}", kind.name);
         }
         let examples = page
             .lines()

@@ -57,7 +57,14 @@ fn conditions() -> Vec<String> {
             ["every", "attribute", attr, "given"] => {
                 conditions.push(format!("RUST_AQM_GIVEN_ATTR({attr}) == {attr}"));
             }
-            ["every", "link", ..] | [_, "word", _, _, "auto" | "synonym"] => {}
+            ["every", "class-statistic", attr, key, unit] => {
+                conditions.push(attribute(
+                    &format!("RUST_AQM_CLASS_STATS_{key}"),
+                    attr,
+                    unit,
+                ));
+            }
+            ["every", "link" | "preset", ..] | [_, "word", _, _, "auto" | "synonym"] => {}
             [kind, "option", attr, word, unit, _] => {
                 let name = format!("{}_{word}", prefix(kind, attr));
                 conditions.push(attribute(&name, attr, unit));

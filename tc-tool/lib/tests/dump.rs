@@ -121,11 +121,11 @@ fn the_brief_form_has_the_main_options_and_the_given_ones() {
     let brief = |line| added(KINDS[0], line).1.brief();
     assert_eq!(
         brief(""),
-        "bandwidth unlimited besteffort flowblind nonat target 5ms rtt 100ms raw overhead 0 "
+        "bandwidth unlimited target 5ms rtt 100ms flowblind nonat besteffort raw overhead 0 "
     );
     assert_eq!(
         brief("bandwidth 19mbit gateway docsis limit 500"),
-        "bandwidth 19Mbit diffserv3 flows 1024 dual-srchost nat target 5ms rtt 100ms limit 500p noatm overhead 18 mpu 64 "
+        "bandwidth 19Mbit target 5ms rtt 100ms limit 500p flows 1024 dual-srchost nat diffserv3 noatm overhead 18 mpu 64 "
     );
 }
 

@@ -24,7 +24,8 @@ fn sends(line: &str, expected: &[(Opt, Option<u64>)]) {
 }
 
 #[track_caller]
-fn reads(opt: Opt, cases: &[(&str, u64)]) {
+fn reads<T>(opt: Opt<T>, cases: &[(&str, u64)]) {
+    let opt = opt.erase();
     for (text, value) in cases {
         sends(&format!("{} {text}", opt.word), &[(opt, Some(*value))]);
     }
@@ -129,7 +130,10 @@ fn every_number_refuses_nonsense_with_its_word_range_and_an_example_that_works()
     for kind in KINDS {
         for opt in kind.options().filter(|opt| !bare(opt)) {
             let lines = nonsense.map(|text| format!("{} {text}", opt.word));
-            for line in lines.iter().map(String::as_str).chain([opt.word]) {
+            // Alone, `flows` is a flow mode.
+            let alone = Some(opt.word).filter(|&word| word != FLOWS.word);
+            let lines = lines.iter().map(|line| line.as_str()).chain(alone);
+            for line in lines.filter(|line| line.trim() != FLOWS.word) {
                 let message = parse(kind, line).expect_err(line).to_string();
                 assert!(message.starts_with(opt.word), "{message}");
                 assert!(message.contains(&aqm_tc::range(opt)), "{message}");
@@ -300,7 +304,9 @@ fn no_word_of_a_kind_has_two_meanings() {
                     .map(|word| (word.to_owned(), opt.attr)),
             )
         });
-        for (word, attr) in links.chain(options) {
+        // The flow mode `flows` and the number of flows are one word, with and without a value.
+        let is_mode = |(word, attr): &(String, u16)| word == FLOWS.word && *attr == FLOW_MODE.attr;
+        for (word, attr) in links.chain(options).filter(|entry| !is_mode(entry)) {
             assert_eq!(word, word.to_lowercase());
             assert_eq!(*owners.entry(word.clone()).or_insert(attr), attr, "{word}");
         }

@@ -2,7 +2,7 @@
 
 //! The bounds within which an AQM's verdicts count: a floor, a ceiling and the size of a burst.
 
-use super::link::{Estimate, Link, WireBacklog};
+use super::link::{Link, WireBacklog};
 use crate::math::fixed::Packets;
 use crate::math::units::Nanos;
 use crate::uapi::settings::Settings;
@@ -27,7 +27,7 @@ pub(crate) struct Guards {
 }
 
 impl Guards {
-    /// Guards that [`Self::follow`] must complete.
+    /// Guards that [`Self::scale`] must complete.
     pub(crate) fn new(settings: &Settings) -> Self {
         Self {
             targets: settings.value(&CEILING),
@@ -40,20 +40,19 @@ impl Guards {
     }
 
     /// Scales the bounds to the link.
-    pub(crate) fn follow(&mut self, estimate: &Estimate, link: &mut Link, min_ceiling: Packets) {
+    pub(crate) fn scale(&mut self, link: &Link, min_ceiling: Packets, is_measured: bool) {
         let mut ceiling = Packets::MAX;
         if self.are_on() {
             let least = link.full_packet().repeated(MIN_CEILING).max(min_ceiling);
             ceiling = link.target.repeated(self.targets).max(least);
-            link.is_paused = estimate.is_paused;
         }
         self.ceiling = link.backlog_within(ceiling);
         self.ceiling_time = link.time_for(ceiling);
-        self.is_underused = estimate.is_underused;
-        self.burst_bytes = match estimate.is_current || self.max_burst == Nanos::ZERO {
+        const UNBOUNDED: u64 = u64::MAX >> 2;
+        self.burst_bytes = match is_measured || self.max_burst == Nanos::ZERO {
             true => link.capacity.bytes_in(self.max_burst),
             // The burst itself will measure the link, and `is_overrun` then trims it.
-            false => u64::MAX >> 2,
+            false => UNBOUNDED,
         };
     }
 

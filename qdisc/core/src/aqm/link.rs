@@ -65,6 +65,11 @@ pub struct Estimate {
 }
 
 impl Estimate {
+    /// Whether a [`Link`] made of either is the same.
+    pub(crate) fn has_same_sizes(&self, other: &Self) -> bool {
+        (self.capacity, self.mean_size, self.mtu) == (other.capacity, other.mean_size, other.mtu)
+    }
+
     pub(crate) fn new(capacity: Rate, mean_size: u32, mtu: u32) -> Self {
         Self {
             capacity: capacity.max(Rate(1)),

@@ -98,7 +98,7 @@ pub trait QueueManager: Clone + Send + 'static {
     /// A packet of `bytes` has been marked, or dropped for any reason but the ACK filter.
     fn on_signal(&mut self, _bytes: u32, _dropped: bool) {}
 
-    /// A packet has found an unshaped queue empty, and no guard would let it be dropped. Returns
+    /// A packet has found the queue empty, and no guard would let it be dropped. Returns
     /// whether this call can stand in for [`Self::on_enqueue`], which saves reading the clock.
     fn on_bypass(&mut self, _bytes: u32) -> bool {
         false

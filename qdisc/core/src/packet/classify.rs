@@ -177,11 +177,10 @@ impl Classifier {
                 return P::hash(&[hash.into(), 0], &self.key);
             }
         }
-        let Some((ip, [source, destination])) = ip.and_then(|ip| Some((ip, ip.ports()?))) else {
+        let Some((ip, ports)) = ip.and_then(|ip| Some((ip, ip.port_bytes()?))) else {
             return packet.flow_hash(&self.key);
         };
-        let ports =
-            (u64::from(ip.protocol) << 32) | (u64::from(source) << 16) | u64::from(destination);
+        let ports = (u64::from(ip.protocol) << 32) | u64::from(u32::from_ne_bytes(ports));
         match ip.addresses {
             [[0, from], [0, to]] => {
                 P::hash(&[(from << 32) | u64::from(to as u32), ports], &self.key)

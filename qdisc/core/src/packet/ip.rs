@@ -91,10 +91,16 @@ impl<'a> Ip<'a> {
         })
     }
 
-    /// The source and destination ports, if this is TCP or UDP.
+    /// The four bytes of the ports, if this is TCP or UDP.
+    #[inline(always)]
+    pub(crate) fn port_bytes(&self) -> Option<[u8; 4]> {
+        field(self.payload, 0).filter(|_| matches!(self.protocol, TCP | UDP))
+    }
+
+    /// The source and destination ports.
     #[inline(always)]
     pub(crate) fn ports(&self) -> Option<[u16; 2]> {
-        let [a, b, c, d] = field(self.payload, 0).filter(|_| matches!(self.protocol, TCP | UDP))?;
+        let [a, b, c, d] = self.port_bytes()?;
         Some([u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])])
     }
 }

@@ -84,8 +84,9 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
             self.estimator.forget_rates();
             self.shaper.set_rate(bandwidth, now);
         }
-        self.may_bypass = !self.shaper.is_on() && self.classifier.is_blind();
+        self.may_bypass = self.classifier.is_blind();
         self.follow_link(now, env);
+        self.split_above = self.estimator.split_above();
     }
 
     /// The options in force.

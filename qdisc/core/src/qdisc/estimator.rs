@@ -36,7 +36,7 @@ pub(super) struct Estimator {
     pub(super) last_arrival: Nanos,
     pub(super) traffic: TrafficMeter,
     drain: DrainMeter,
-    estimate: Estimate,
+    pub(super) estimate: Estimate,
     /// When the estimate must be renewed, and when it last was.
     expires: Nanos,
     renewed: Nanos,

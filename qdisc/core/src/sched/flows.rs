@@ -100,8 +100,10 @@ impl<P: Platform, A: QueueManager> FlowQueues<P, A> {
     }
 
     pub(super) fn follow(&mut self, estimate: &Estimate, now: Nanos) {
-        self.aqm.follow(estimate);
         self.table.follow(estimate, now);
+        if !self.aqm.follow(estimate) {
+            return;
+        }
         let Guarded { link, guards, .. } = &self.aqm;
         self.min_sojourn = if guards.are_on() {
             link.time_for(link.target)
@@ -120,8 +122,8 @@ impl<P: Platform, A: QueueManager> FlowQueues<P, A> {
     #[inline(always)]
     fn is_overloaded(&self, bursts: u64) -> bool {
         let (standing, guards) = (self.standing(), &self.aqm.guards);
-        guards.is_above_ceiling(standing)
-            && standing.bytes > guards.burst_bytes.saturating_mul(bursts)
+        standing.bytes > guards.burst_bytes.wrapping_mul(bursts)
+            && guards.is_above_ceiling(standing)
     }
 
     #[inline(always)]

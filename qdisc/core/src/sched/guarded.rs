@@ -19,6 +19,8 @@ pub(super) struct Guarded<A: QueueManager> {
     pub(super) ack_filter: AckFilter,
     params: A::Params,
     options: LinkOptions,
+    /// The estimate of which `link` and `guards` were made.
+    estimate: Option<Estimate>,
     ecn: bool,
 }
 
@@ -32,6 +34,7 @@ impl<A: QueueManager> Guarded<A> {
             ack_filter: settings.value(&ACK_FILTER),
             params,
             options,
+            estimate: None,
             ecn: settings.value(&ECN),
         }
     }
@@ -44,10 +47,21 @@ impl<A: QueueManager> Guarded<A> {
         }
     }
 
-    pub(super) fn follow(&mut self, estimate: &Estimate) {
-        self.link = A::aim(&self.params, self.options.link(estimate));
-        let min_ceiling = A::min_ceiling(&self.params, &self.link);
-        self.guards.follow(estimate, &mut self.link, min_ceiling);
+    /// Takes the latest estimate. Returns whether the link's sizes have changed.
+    pub(super) fn follow(&mut self, estimate: &Estimate) -> bool {
+        let old = self.estimate.replace(*estimate);
+        let has_changed = !old.is_some_and(|old| {
+            old.has_same_sizes(estimate) && old.is_current == estimate.is_current
+        });
+        if has_changed {
+            self.link = A::aim(&self.params, self.options.link(estimate));
+            let min_ceiling = A::min_ceiling(&self.params, &self.link);
+            self.guards
+                .scale(&self.link, min_ceiling, estimate.is_current);
+        }
+        self.link.is_paused = estimate.is_paused && self.guards.are_on();
+        self.guards.is_underused = estimate.is_underused;
+        has_changed
     }
 
     pub(super) fn reset(&mut self) {

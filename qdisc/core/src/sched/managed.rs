@@ -106,7 +106,7 @@ impl<P: Platform, A: QueueManager> Configurable<P> for Managed<P, A> {
 
     fn follow(&mut self, estimate: &Estimate, now: Nanos) {
         match self {
-            Self::Single(queue) => queue.aqm.follow(estimate),
+            Self::Single(queue) => _ = queue.aqm.follow(estimate),
             Self::Flows(queues) => queues.follow(estimate, now),
         }
     }

@@ -74,7 +74,7 @@ pub trait Scheduler<P: Platform> {
     /// What it holds.
     fn backlog(&self) -> WireBacklog;
 
-    /// Queues a packet that has found an unshaped qdisc empty, without the clock or the headers;
+    /// Queues a packet that has found the qdisc empty, without the clock or the headers;
     /// or gives it back for [`Self::enqueue`].
     #[inline(always)]
     fn bypass(&mut self, packet: P::Packet) -> Result<(), P::Packet> {

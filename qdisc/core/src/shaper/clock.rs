@@ -4,6 +4,7 @@
 
 use crate::math::fixed::Fixed;
 use crate::math::units::{proportion, Nanos, Rate};
+use core::cell::Cell;
 
 /// How much of a late timer, or of a stopped device, is made up for afterwards. It covers a
 /// tick of the coarsest kernel clock, and is the longest burst that the next hop must absorb.
@@ -23,6 +24,8 @@ pub(crate) struct Shaper {
     /// The fraction of a nanosecond beyond `next`, times 2³². It matters above 100 Gbit/s.
     fraction: u32,
     debt: u32,
+    /// Whether a packet has been waiting since the last one left, or since before its time.
+    is_backlogged: Cell<bool>,
 }
 
 impl Shaper {
@@ -48,32 +51,46 @@ impl Shaper {
             .unsigned_abs();
     }
 
-    /// A packet has arrived at an empty queue. Idle time earns no credit, but repays the debt.
-    #[inline]
-    pub(crate) fn resume(&mut self, now: Nanos) {
-        if self.debt != 0 {
-            let unused = self.rate.bytes_in(now - self.next);
-            self.debt = u64::from(self.debt).saturating_sub(unused) as u32;
-        }
-        self.next = self.next.max(now);
-    }
-
-    /// When the next packet may leave, if that is later than `now`.
+    /// When the next packet may leave, if that is later than `now`. A packet is waiting.
     #[inline]
     pub(crate) fn holds_until(&self, now: Nanos) -> Option<Nanos> {
-        (self.next > now).then_some(self.next)
+        (self.next > now).then(|| {
+            self.is_backlogged.set(true);
+            self.next
+        })
     }
 
-    #[inline]
-    pub(crate) fn sent(&mut self, bytes: u32, now: Nanos) {
-        // Repaying at most half a packet with each keeps two thirds of the rate under a flood.
-        let repaid = self.debt.min(bytes >> 1);
-        self.debt = self.debt.wrapping_sub(repaid);
-        let time = u128::from(bytes.saturating_add(repaid))
+    /// Charges for a packet. Time in which nothing waited earns no credit, but repays the debt.
+    #[inline(always)]
+    pub(crate) fn sent(&mut self, mut bytes: u32, is_backlogged: bool, now: Nanos) {
+        let was_backlogged = self.is_backlogged.replace(is_backlogged);
+        if self.debt != 0 {
+            bytes = self.with_repayment(bytes, was_backlogged, now);
+        }
+        let earliest = if was_backlogged {
+            now - MAX_CATCH_UP
+        } else {
+            now
+        };
+        let time = u128::from(bytes)
             .wrapping_mul(self.byte_time.into())
             .wrapping_add(self.fraction.into());
         self.fraction = time as u32;
-        self.next = self.next.max(now - MAX_CATCH_UP) + Nanos((time >> 32) as u64);
+        self.next = self.next.max(earliest) + Nanos((time >> 32) as u64);
+    }
+
+    /// Repaying at most half a packet with each keeps two thirds of the rate under a flood.
+    #[inline(never)]
+    fn with_repayment(&mut self, bytes: u32, was_backlogged: bool, now: Nanos) -> u32 {
+        let unused = if was_backlogged {
+            0
+        } else {
+            self.rate.bytes_in(now - self.next)
+        };
+        let debt = u64::from(self.debt).saturating_sub(unused) as u32;
+        let repaid = debt.min(bytes >> 1);
+        self.debt = debt.wrapping_sub(repaid);
+        bytes.saturating_add(repaid)
     }
 
     /// Charges for a dropped packet that has already crossed the link.
@@ -83,5 +100,6 @@ impl Shaper {
 
     pub(crate) fn reset(&mut self) {
         (self.next, self.fraction, self.debt) = (Nanos::ZERO, 0, 0);
+        self.is_backlogged.set(false);
     }
 }

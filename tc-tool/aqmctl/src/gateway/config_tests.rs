@@ -20,8 +20,8 @@ fn meaning(bytes: &[u8]) -> Vec<String> {
 fn version_1_still_opens() {
     let expected = [
         "eth0.7",
-        "nlred bandwidth 19Mbit rtt 50ms noecn flows 1024 overhead 34 ptm",
-        "nlred bandwidth 95Mbit rtt 80ms flows 1024 overhead 34 ptm ingress",
+        "nlred bandwidth 19Mbit rtt 50ms noecn flows 1024 ptm overhead 34",
+        "nlred bandwidth 95Mbit rtt 80ms flows 1024 ptm overhead 34 ingress",
         "ppp0",
         "raqm bandwidth 800Kbit",
         "unshaped",
@@ -69,7 +69,7 @@ fn a_fault_gets_its_line_and_the_remedy() {
         ("19mbit", "150%", 7, "over 100%"),
         ("\"nlred\"", "\"nlerd\"", 10, "mean \"nlred\""),
         ("ether-vlan", "flows 8", 9, "belong in options"),
-        ("noecn", "nat", 12, "cake"),
+        ("noecn", "autorate-ingress", 12, "not supported"),
         ("noecn", "bandwidth 1mbit", 12, "upload and download"),
         ("noecn", "min 9 max 3", 5, "\"min\" must be below"),
         ("ppp0", "eth0.7", 15, "twice"),

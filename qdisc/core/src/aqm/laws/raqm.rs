@@ -259,10 +259,18 @@ impl Law for Raqm {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn probability(&mut self, params: &Params, link: &Link, arrival: &Arrival) -> Probability {
         // Eq. 12.
-        Probability::new(self.base * link.fill(arrival.queue).powi(params.steepness))
+        let fill = link.fill(arrival.queue);
+        Probability::new(
+            self.base
+                * if params.steepness == 1 {
+                    fill
+                } else {
+                    fill.powi(params.steepness)
+                },
+        )
     }
 
     fn report(&self, _params: &Params, _link: &Link, out: &mut impl Report) {
