@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 #
+# AQM_BUILD=kernel-crate or standalone overrides the choice of build (docs/kernels.md).
 # AQM_BASELINES=m also builds the papers' baselines, and AQM_KUNIT=m the KUnit suites.
 
 obj-m += sch_aqm.o
@@ -11,6 +12,26 @@ sch_aqm_baselines-y := qdisc/baselines/baselines.o qdisc/baselines_helpers.o
 sch_aqm_kunit-y := qdisc/kunit/suites.o qdisc/kunit_helpers.o
 RUSTFLAGS_qdisc/kunit/suites.o := --cfg aqm_kunit
 
+# Cleaning and modpost read this file too, and need no compiler.
+ifeq ($(notdir $(firstword $(MAKEFILE_LIST))),Makefile.build)
+aqm_choice := $(shell AQM_BUILD='$(AQM_BUILD)' RUSTC='$(RUSTC)' BINDGEN='$(BINDGEN)' RUST_LIB_SRC='$(RUST_LIB_SRC)' \
+	bash $(src)/qdisc/choose-build $(objtree))
+ifneq ($(.SHELLSTATUS),0)
+$(error rust-aqm cannot be built: $(aqm_choice))
+endif
+aqm_build := $(firstword $(aqm_choice))
+$(info rust-aqm: the $(aqm_build) build, as $(wordlist 2,$(words $(aqm_choice)),$(aqm_choice)))
+endif
+
+# aqm_probe NAME,HEADER defines AQM_HAS_NAME for helpers.c if the header has that name. Stable
+# series take changes from later ones, so a version would not tell.
+aqm_probe = $(shell grep -qsw $(1) $(srctree)/include/$(2) && echo -DAQM_HAS_$(1))
+aqm_features := \
+	$(call aqm_probe,pkt_segs,net/sch_generic.h) \
+	$(call aqm_probe,QDISC_DROP_GENERIC,net/dropreason-qdisc.h) \
+	$(call aqm_probe,SKB_DROP_REASON_QDISC_OVERLIMIT,net/dropreason-core.h)
+ccflags-y += $(aqm_features)
+
 # An object may belong to one module only, so each gets its own copy of the wrappers.
 $(obj)/qdisc/%_helpers.o: $(src)/qdisc/net/helpers.c FORCE
 	$(call if_changed_rule,cc_o_c)
@@ -20,9 +41,9 @@ targets += qdisc/bindings_generated.rs
 $(addprefix $(obj)/qdisc/,aqm.o baselines/baselines.o kunit/suites.o): $(obj)/qdisc/bindings_generated.rs
 
 # libclang gets only the flags that shape declarations: it does not know all of GCC's.
-aqm_bindgen_flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+aqm_bindgen_flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) $(aqm_features) \
 	-include $(srctree)/include/linux/compiler_types.h -D__KERNEL__ -DMODULE -D__BINDGEN__ \
-	-DKBUILD_MODNAME='"sch_aqm"' -O2 -w -fno-builtin --target=$(shell $(CC) -dumpmachine) \
+	-DKBUILD_MODNAME='"sch_aqm"' -O2 -w -fno-builtin --target=$(shell $(CC) $(CLANG_FLAGS) -dumpmachine) \
 	$(filter -D% -I% -std=% -fshort-% -funsigned-char -fms-%,$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS))
 
 quiet_cmd_aqm_bindgen = BINDGEN $@
@@ -40,7 +61,7 @@ RUSTFLAGS_qdisc/baselines/baselines.o := -Copt-level=2
 always-m += qdisc/aqm.checked
 always-$(AQM_BASELINES) += qdisc/baselines/baselines.checked
 
-ifdef CONFIG_RUST_DEBUG_ASSERTIONS
+ifeq ($(aqm_build) $(CONFIG_RUST_DEBUG_ASSERTIONS),kernel-crate y)
 quiet_cmd_aqm_check = SKIP    the panic check of $<: with CONFIG_RUST_DEBUG_ASSERTIONS, core itself panics
       cmd_aqm_check = touch $@
 else
@@ -50,3 +71,7 @@ endif
 
 $(obj)/%.checked: $(obj)/%.o FORCE
 	$(call if_changed,aqm_check)
+
+ifeq ($(aqm_build),standalone)
+include $(src)/qdisc/standalone/rules.mk
+endif

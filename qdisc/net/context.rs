@@ -33,14 +33,14 @@ impl Backlog {
     }
 }
 
-/// `enum qdisc_drop_reason`, as tracing shows it.
+/// `enum qdisc_drop_reason`, as tracing shows it. Older kernels tell fewer apart.
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub(crate) enum DropReason {
-    Generic = bindings::QDISC_DROP_GENERIC,
-    Overlimit = bindings::QDISC_DROP_OVERLIMIT,
-    Congested = bindings::QDISC_DROP_CONGESTED,
-    FloodProtection = bindings::QDISC_DROP_FLOOD_PROTECTION,
+    Generic = bindings::AQM_DROP_GENERIC,
+    Overlimit = bindings::AQM_DROP_OVERLIMIT,
+    Congested = bindings::AQM_DROP_CONGESTED,
+    FloodProtection = bindings::AQM_DROP_FLOOD_PROTECTION,
 }
 
 /// Where a qdisc is attached.

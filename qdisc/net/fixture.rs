@@ -37,16 +37,17 @@ pub(crate) fn packet(bytes: &[u8]) -> Result<SkBuff> {
         bindings::aqm_skb_reset_mac_header(raw);
         bindings::aqm_skb_set_network_header(raw, ETHERNET.into());
         bindings::aqm_skb_set_protocol(raw, u16::from_ne_bytes(*protocol));
-        let cb = (&raw mut (*raw).cb).cast::<bindings::qdisc_skb_cb>();
-        ((*cb).pkt_len, (*cb).pkt_segs) = (len, 1);
-        Ok(SkBuff::from_raw(skb))
+        let mut skb = SkBuff::from_raw(skb);
+        skb.set_pkt_len(len);
+        skb.set_pkt_segs(1);
+        Ok(skb)
     }
 }
 
 /// A TCP packet over IPv4, without options, as a GSO packet of `size`-byte payloads.
 pub(crate) fn gso_packet(bytes: &[u8], size: u16) -> Result<SkBuff> {
     const HEADERS: u32 = ETHERNET as u32 + 40;
-    let skb = packet(bytes)?;
+    let mut skb = packet(bytes)?;
     let segments = (skb.len() - HEADERS).div_ceil(size.into());
     // SAFETY: The packet is ours alone.
     unsafe {
@@ -54,9 +55,9 @@ pub(crate) fn gso_packet(bytes: &[u8], size: u16) -> Result<SkBuff> {
         let shared = bindings::aqm_skb_shinfo(skb.as_ptr());
         ((*shared).gso_size, (*shared).gso_segs) = (size, segments as u16);
         (*shared).gso_type = bindings::SKB_GSO_TCPV4 as c_uint;
-        let cb = (&raw mut (*skb.as_ptr()).cb).cast::<bindings::qdisc_skb_cb>();
-        ((*cb).pkt_len, (*cb).pkt_segs) = (skb.len() + (segments - 1) * HEADERS, segments as u16);
     }
+    skb.set_pkt_len(skb.len() + (segments - 1) * HEADERS);
+    skb.set_pkt_segs(segments as u16);
     Ok(skb)
 }
 

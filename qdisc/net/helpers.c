@@ -1,12 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * What Rust cannot reach: inline functions, macros, and fields whose path
- * depends on the kernel's configuration.
+ * depends on the kernel's configuration. Every difference between kernels is
+ * here too, behind the AQM_HAS_ macros of Kbuild's probes.
  */
 
 #include <linux/if_vlan.h>
 #include <linux/netfilter.h>
 #include <linux/skbuff.h>
+#include <linux/tcp.h>
+#include <linux/udp.h>
 #include <net/gso.h>
 #include <net/inet_ecn.h>
 #include <net/ipv6.h>
@@ -18,9 +21,10 @@
 #pragma GCC diagnostic ignored "-Wmissing-prototypes"
 #pragma GCC diagnostic ignored "-Wmissing-declarations"
 
-#define AQM_SKB_OFFSET(field, size)					\
-	(offsetof(struct sk_buff, field) +				\
-	 BUILD_BUG_ON_ZERO(sizeof_field(struct sk_buff, field) != (size)))
+#define AQM_OFFSET(type, field, size)					\
+	(offsetof(struct type, field) +					\
+	 BUILD_BUG_ON_ZERO(sizeof_field(struct type, field) != (size)))
+#define AQM_SKB_OFFSET(field, size) AQM_OFFSET(sk_buff, field, size)
 
 enum {
 	AQM_TCA_OPTIONS = TCA_OPTIONS,
@@ -30,7 +34,82 @@ enum {
 	AQM_SKB_MARK = AQM_SKB_OFFSET(mark, 4),
 	AQM_SKB_PROTOCOL = AQM_SKB_OFFSET(protocol, 2),
 	AQM_SKB_NETWORK_HEADER = AQM_SKB_OFFSET(network_header, 2),
+	AQM_CB_PKT_LEN = AQM_OFFSET(qdisc_skb_cb, pkt_len, 4),
+#ifdef AQM_HAS_pkt_segs
+	AQM_KERNEL_COUNTS_SEGS = 1,
+	AQM_CB_PKT_SEGS = AQM_OFFSET(qdisc_skb_cb, pkt_segs, 2),
+#else
+	/* The count goes in a field that means something only while a BPF filter runs. */
+	AQM_KERNEL_COUNTS_SEGS = 0,
+	AQM_CB_PKT_SEGS = AQM_OFFSET(qdisc_skb_cb, tc_classid, 2),
+#endif
+#ifdef TCQ_F_DEQUEUE_DROPS
+	AQM_TCQ_F_DEQUEUE_DROPS = TCQ_F_DEQUEUE_DROPS,
+#else
+	AQM_TCQ_F_DEQUEUE_DROPS = 0,
+#endif
 };
+
+#ifdef AQM_HAS_QDISC_DROP_GENERIC
+enum {
+	AQM_DROP_GENERIC = QDISC_DROP_GENERIC,
+	AQM_DROP_OVERLIMIT = QDISC_DROP_OVERLIMIT,
+	AQM_DROP_CONGESTED = QDISC_DROP_CONGESTED,
+	AQM_DROP_FLOOD_PROTECTION = QDISC_DROP_FLOOD_PROTECTION,
+};
+
+#define aqm_kernel_reason(reason) ((enum qdisc_drop_reason)(reason))
+#define aqm_set_drop_reason tcf_set_qdisc_drop_reason
+#else
+enum { AQM_DROP_GENERIC, AQM_DROP_OVERLIMIT, AQM_DROP_CONGESTED, AQM_DROP_FLOOD_PROTECTION };
+
+static enum skb_drop_reason aqm_kernel_reason(u32 reason)
+{
+#ifdef AQM_HAS_SKB_DROP_REASON_QDISC_OVERLIMIT
+	if (reason == AQM_DROP_OVERLIMIT)
+		return SKB_DROP_REASON_QDISC_OVERLIMIT;
+	if (reason != AQM_DROP_GENERIC)
+		return SKB_DROP_REASON_QDISC_CONGESTED;
+#endif
+	return SKB_DROP_REASON_QDISC_DROP;
+}
+
+#define aqm_set_drop_reason tcf_set_drop_reason
+#endif
+
+/* The bytes that each segment of a GSO packet repeats. */
+static int aqm_gso_header_len(const struct sk_buff *skb)
+{
+	unsigned int type = skb_shinfo(skb)->gso_type;
+	struct tcphdr copy, *tcp;
+	int offset;
+
+	if (!skb->encapsulation && !skb_transport_header_was_set(skb))
+		return 0;
+	offset = skb->encapsulation ? skb_inner_transport_offset(skb) : skb_transport_offset(skb);
+	if (offset < 0)
+		return 0;
+	if (type & SKB_GSO_UDP_L4)
+		return offset + sizeof(struct udphdr);
+	if (!(type & (SKB_GSO_TCPV4 | SKB_GSO_TCPV6)))
+		return offset;
+	tcp = skb_header_pointer(skb, offset, sizeof(copy), &copy);
+	return tcp ? offset + __tcp_hdrlen(tcp) : offset;
+}
+
+/* At least 1. The count in a packet from a guest or a packet socket cannot be trusted. */
+u16 aqm_skb_count_segs(const struct sk_buff *skb)
+{
+	const struct skb_shared_info *shared = skb_shinfo(skb);
+	int segments;
+
+	if (!shared->gso_size)
+		return 1;
+	segments = shared->gso_segs;
+	if (!segments || (shared->gso_type & SKB_GSO_DODGY))
+		segments = DIV_ROUND_UP((int)skb->len - aqm_gso_header_len(skb), shared->gso_size);
+	return clamp_t(int, segments, 1, U16_MAX);
+}
 
 bool aqm_skb_has_l4_hash(const struct sk_buff *skb)
 {
@@ -139,14 +218,19 @@ void aqm_consume_skb(struct sk_buff *skb)
 }
 
 void aqm_qdisc_drop_reason(struct sk_buff *skb, struct Qdisc *sch, struct sk_buff **to_free,
-			   enum qdisc_drop_reason reason)
+			   u32 reason)
 {
-	qdisc_drop_reason(skb, sch, to_free, reason);
+	aqm_set_drop_reason(skb, aqm_kernel_reason(reason));
+	qdisc_drop(skb, sch, to_free);
 }
 
-void aqm_qdisc_dequeue_drop(struct Qdisc *sch, struct sk_buff *skb, enum qdisc_drop_reason reason)
+void aqm_qdisc_dequeue_drop(struct Qdisc *sch, struct sk_buff *skb, u32 reason)
 {
-	qdisc_dequeue_drop(sch, skb, reason);
+#ifdef TCQ_F_DEQUEUE_DROPS
+	qdisc_dequeue_drop(sch, skb, aqm_kernel_reason(reason));
+#else
+	kfree_skb_reason(skb, aqm_kernel_reason(reason));
+#endif
 	qdisc_qstats_drop(sch);
 }
 

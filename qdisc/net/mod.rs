@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Safe types over the kernel's queueing disciplines. All of the module's `unsafe` code is here,
-//! and nothing here knows of AQMs or schedulers.
+//! Safe types over the kernel's queueing disciplines. All of the module's `unsafe` code is here
+//! or in `runtime`'s stand-in, and nothing here knows of AQMs or schedulers.
 //!
 //! C headers: `include/net/sch_generic.h`, `include/net/pkt_sched.h`.
 
@@ -22,6 +22,7 @@ pub(crate) mod netlink;
 pub(crate) mod operations;
 pub(crate) mod qdisc;
 pub(crate) mod registration;
+#[cfg_attr(aqm_standalone, path = "../standalone/src/lib.rs")]
 pub(crate) mod runtime;
 pub(crate) mod services;
 pub(crate) mod skb;
@@ -43,6 +44,5 @@ mod vtable;
     unsafe_op_in_unsafe_fn
 )]
 pub(crate) mod bindings {
-    pub use super::runtime::bindings::*;
     include!(env!("AQM_BINDINGS"));
 }

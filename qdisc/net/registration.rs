@@ -21,7 +21,7 @@ unsafe impl Sync for Registration {}
 
 impl Registration {
     pub(crate) fn new<T: Operations>(module: &'static ThisModule) -> Result<Self> {
-        let ops = boxed(Opaque::new(vtable::new::<T>(module.as_ptr())))?;
+        let ops = boxed(Opaque::new(vtable::new::<T>(module.as_ptr().cast())))?;
         // SAFETY: The table is complete, and stays in its box until `drop` has unregistered it.
         to_result(unsafe { bindings::register_qdisc(ops.get()) })?;
         Ok(Self(ops))

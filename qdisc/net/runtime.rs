@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! All that the module takes from Rust-for-Linux's `kernel` crate.
+//! All that the module takes from Rust-for-Linux's `kernel` crate. The stand-alone build has
+//! `../standalone/` in this file's place.
 
 pub(crate) use kernel::error::code::{EINVAL, EMSGSIZE, ENODEV, ENOMEM, ERANGE};
 pub(crate) use kernel::error::{from_err_ptr, from_result, to_result, Error, Result};
 pub(crate) use kernel::prelude::{module, KBox};
 pub(crate) use kernel::types::Opaque;
-pub(crate) use kernel::{bindings, ffi, Module, ThisModule};
+pub(crate) use kernel::{ffi, Module, ThisModule};
 
 use kernel::alloc::flags::{GFP_KERNEL_ACCOUNT, __GFP_NOWARN};
 

@@ -66,31 +66,56 @@ impl SkBuff {
     }
 
     #[inline]
-    pub(super) fn qdisc_cb(&self) -> *mut bindings::qdisc_skb_cb {
+    fn qdisc_cb(&self) -> *mut bindings::qdisc_skb_cb {
         // SAFETY: The packet is valid, by the invariant.
         unsafe { (&raw mut (*self.as_ptr()).cb).cast() }
+    }
+
+    /// Where `pkt_len` and `pkt_segs` are, as `helpers.c` has found them in the `qdisc_skb_cb`.
+    #[inline(always)]
+    fn counts(&self) -> (*mut u32, *mut u16) {
+        let at = |offset: u32| self.qdisc_cb().wrapping_byte_add(offset as usize);
+        (
+            at(bindings::AQM_CB_PKT_LEN).cast(),
+            at(bindings::AQM_CB_PKT_SEGS).cast(),
+        )
     }
 
     /// `qdisc_pkt_len()`: its bytes with the headers of every segment.
     #[inline]
     pub(crate) fn pkt_len(&self) -> u32 {
         // SAFETY: The `qdisc_skb_cb` is ours, by the invariant.
-        unsafe { (*self.qdisc_cb()).pkt_len }
+        unsafe { self.counts().0.read() }
     }
 
     /// `qdisc_pkt_segs()`.
     #[inline]
     pub(crate) fn pkt_segs(&self) -> u32 {
         // SAFETY: The `qdisc_skb_cb` is ours, by the invariant.
-        unsafe { (*self.qdisc_cb()).pkt_segs }.into()
+        unsafe { self.counts().1.read() }.into()
     }
 
-    /// Makes [`Self::pkt_segs`] at least 1. A malformed GSO packet can arrive with 0.
     #[inline(always)]
-    pub(super) fn ensure_one_segment(&mut self) {
-        if self.pkt_segs() == 0 {
-            // SAFETY: The `qdisc_skb_cb` is ours, by the invariant.
-            unsafe { (*self.qdisc_cb()).pkt_segs = 1 };
+    pub(super) fn set_pkt_len(&mut self, len: u32) {
+        // SAFETY: The `qdisc_skb_cb` is ours, by the invariant.
+        unsafe { self.counts().0.write(len) }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_pkt_segs(&mut self, segments: u16) {
+        // SAFETY: The `qdisc_skb_cb` is ours, by the invariant.
+        unsafe { self.counts().1.write(segments) }
+    }
+
+    /// Makes [`Self::pkt_segs`] valid and at least 1, once the filters have run. A malformed GSO
+    /// packet can arrive with 0, and older kernels do not count at all.
+    #[inline(always)]
+    pub(super) fn init_pkt_segs(&mut self) {
+        if bindings::AQM_KERNEL_COUNTS_SEGS == 0 {
+            // SAFETY: The packet is valid, by the invariant.
+            self.set_pkt_segs(unsafe { bindings::aqm_skb_count_segs(self.as_ptr()) });
+        } else if self.pkt_segs() == 0 {
+            self.set_pkt_segs(1);
         }
     }
 

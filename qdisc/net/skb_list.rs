@@ -83,14 +83,9 @@ impl SkbList {
             // SAFETY: The segments are ours, and are linked by `next`.
             rest = NonNull::new(unsafe { next(segment).read() });
             // SAFETY: Its link has been read, and its `cb` is a copy of the original's.
-            let segment = unsafe { SkBuff::from_raw(segment) };
-            // SAFETY: The `qdisc_skb_cb` is ours.
-            unsafe {
-                (
-                    (*segment.qdisc_cb()).pkt_len,
-                    (*segment.qdisc_cb()).pkt_segs,
-                ) = (segment.len(), 1)
-            };
+            let mut segment = unsafe { SkBuff::from_raw(segment) };
+            segment.set_pkt_len(segment.len());
+            segment.set_pkt_segs(1);
             list.push(segment);
         }
         Ok(list)

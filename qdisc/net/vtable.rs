@@ -53,7 +53,7 @@ unsafe extern "C" fn init<T: Operations>(
         // SAFETY: The qdisc is ours. The watchdog comes first, as `destroy` follows a failure.
         unsafe { bindings::qdisc_watchdog_init(watchdog(sch), sch) };
         // SAFETY: The qdisc is ours.
-        unsafe { (*sch).flags |= bindings::TCQ_F_DEQUEUE_DROPS };
+        unsafe { (*sch).flags |= bindings::AQM_TCQ_F_DEQUEUE_DROPS };
         // SAFETY: The qdisc is valid.
         let private = unsafe { private::<T>(sch) };
         // SAFETY: Both fields stay where they are until `destroy` has put the block.
@@ -173,7 +173,7 @@ unsafe extern "C" fn enqueue<T: Operations>(
         return bindings::NET_XMIT_DROP as c_int;
     };
 
-    skb.ensure_one_segment();
+    skb.init_pkt_segs();
     let before = state.backlog();
     let (status, expected) = match state.enqueue(&mut context, skb, classified) {
         Ok(()) => (bindings::NET_XMIT_SUCCESS, offered),
