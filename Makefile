@@ -28,9 +28,9 @@ quick: ## The edit loop: the core's tests on the host, and the module's build
 test-host: ## Run every crate's tests on the host
 	$(CARGO) test --quiet --workspace --all-features
 
-test: test-host test-vm papers-quick ## The host's tests, KUnit, and a seeded subset of the VM's
+test: test-host test-builds test-vm test-6.12 papers-quick ## The host's tests, KUnit, and a seeded subset of the VM's
 
-test-all: test-host test-vm-all papers-quick ## The same with the full matrices
+test-all: test-host test-builds test-vm-all test-6.12-all test-standalone test-arm64 papers-quick ## The same with the full matrices, and on arm64
 
 lint: ## rustfmt, clippy on the crates and on the modules, and shellcheck
 	@$(ENTER) rustfmt --edition 2021 --check $(RUST_SOURCES)
@@ -42,7 +42,7 @@ format: ## Format the Rust sources
 	@$(ENTER) rustfmt --edition 2021 $(RUST_SOURCES)
 
 help: ## List the targets
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | sort | expand -t 16
+	@sed -n 's/^\([a-z0-9.-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | sort | expand -t 18
 
 clean: ## Remove what was built in the checkout (the images stay cached)
 	rm -rf build dist

@@ -9,11 +9,24 @@ cache=${XDG_CACHE_HOME:-$HOME/.cache}/rust-aqm
 mkdir -p "$cache"
 cache=$(realpath "$cache")
 
+# The series whose source the VM's own kernels are built from.
+# shellcheck disable=SC2034
+main_series=${KERNEL_SERIES:-7.3}
+
 say() { printf 'vm-images: %s\n' "$*" >&2; }
 
 die() {
 	say "$*"
 	exit 125
+}
+
+# build_root ARCH: prints the root whose compilers and QEMU are for that architecture.
+build_root() {
+	case $1 in
+	amd64) "$here/image" root ;;
+	arm64) "$here/image" cross-root ;;
+	*) die "the architecture is amd64 or arm64, not '$1'" ;;
+	esac
 }
 
 as_root() {

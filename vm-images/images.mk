@@ -2,7 +2,7 @@
 
 .PHONY: images shell vng
 images: ## Build the root and the kernels now, and not when they are first needed
-	@vm-images/image disk && vm-images/image kernel
+	@vm-images/image disk && vm-images/image kernel && vm-images/image linux-6.12-amd64
 	@# Each build has long stretches that use one core, which the other fills.
 	@vm-images/image user-mode-kernel & other=$$!; vm-images/image debug-kernel; status=$$?; wait $$other && exit $$status
 

@@ -11,8 +11,10 @@ attach_root() {
 	if [[ $system ]]; then
 		as_root env XDG_CACHE_HOME="$(dirname "$cache")" "$here/tool" mkfs.erofs --quiet \
 			--exclude-path=var/cache/apt "$disk/root.erofs" "$system"
-	else
+	elif [[ $arch == amd64 ]]; then
 		disk=$("$here/image" disk)
+	else
+		disk=$("$here/image" "$arch-disk")
 	fi
 	devices+=(-drive "file=${disk//,/,,}/root.erofs,format=raw,if=virtio,readonly=on")
 	mount_in_guest erofs /dev/vda ro /
@@ -40,25 +42,34 @@ boot() {
 	cmdline+=' ifb.numifbs=0 cryptomgr.notests'
 	cmdline+=' mitigations=off' # they guard nothing under emulation, and slow it badly
 	# Without RDRAND the kernel's generator stays unseeded, and each random number costs 10,000 instructions.
-	local emulated=qemu64,+rdrand machine
+	local emulated=qemu64,+rdrand qemu=("$here/qemu") machine ports port
+	if [[ $arch == arm64 ]]; then
+		emulated=cortex-a72 qemu=("$here/tool" --arch=arm64 qemu-system-aarch64 -machine virt)
+	fi
 	# The debug kernel has no ACPI, and the firmware's MP table lists one CPU for each socket.
 	local smp=${cpus:-2},sockets=${cpus:-2}
 	if [[ $virtual_time ]]; then
 		# The clock leaps while the guest waits for the host's disk, which would look like a hung task.
 		machine=(-accel tcg -cpu "$emulated" -smp 1 -icount 'shift=0,sleep=off' -rtc clock=vm)
 		cmdline+=' sysctl.kernel.hung_task_timeout_secs=0'
-	elif "$here/kvm-works"; then
+	elif [[ $arch == amd64 ]] && "$here/kvm-works"; then
 		machine=(-accel kvm -cpu host -smp "$smp")
 	else
 		machine=(-accel 'tcg,thread=multi' -cpu "$emulated" -smp "$smp")
 	fi
-	if (($1)); then
-		devices+=(-serial "file:$work/out" -serial "file:$work/err")
-	else
-		devices+=(-chardev 'stdio,id=shell,signal=off' -serial chardev:shell)
-	fi
-	timeout --foreground -k 5 "$timeout" "$here/qemu" -nodefaults -display none -no-reboot -m 4G \
+	ports=("file,path=${work//,/,,}/"{console,out,err})
+	(($1)) || ports=("${ports[0]}" 'stdio,signal=off')
+	for port in "${!ports[@]}"; do
+		devices+=(-chardev "${ports[port]},id=port$port")
+		# The arm64 board has too few ports of its own.
+		if [[ $arch == arm64 ]]; then
+			devices+=(-device "pci-serial,chardev=port$port")
+		else
+			devices+=(-serial "chardev:port$port")
+		fi
+	done
+	timeout --foreground -k 5 "$timeout" "${qemu[@]}" -nodefaults -display none -no-reboot -m 4G \
 		"${machine[@]}" -kernel "$kernel/vmlinuz" -initrd "$work/initramfs.cpio" -append "$cmdline" \
-		-serial "file:$work/console" "${devices[@]}" <&0 &
+		"${devices[@]}" <&0 &
 	machine_pid=$!
 }

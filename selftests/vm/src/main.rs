@@ -9,7 +9,7 @@ mod harness;
 
 use anyhow::{ensure, Result};
 use clap::Parser;
-use harness::{guest, host, Scope, Suite};
+use harness::{guest, host, keep_smoke_test, Platform, Scope, Suite};
 use std::{num::NonZeroUsize, process::ExitCode, thread};
 
 /// Runs the tests in the VM: by default, a seeded subset of each matrix.
@@ -23,6 +23,11 @@ struct Arguments {
     /// Run the soak tests, and no others
     #[arg(long, conflicts_with = "all")]
     soak: bool,
+    /// Run only a few cases of loading, options, packets and parents, and one loaded link, in one guest
+    #[arg(long, conflicts_with_all = ["all", "soak"])]
+    smoke: bool,
+    #[command(flatten)]
+    platform: Platform,
     /// Seeds the subset and the cases' random input
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -53,13 +58,18 @@ fn main() -> Result<ExitCode> {
     } else {
         Scope::Subset
     };
-    let cases = suite.select(scope, names);
+    let mut cases = suite.select(scope, names);
+    cases.retain(|case| arguments.platform.machine(case).is_some());
+    if arguments.smoke {
+        keep_smoke_test(&mut cases);
+    }
     ensure!(!cases.is_empty(), "no case's name holds any of {names:?}");
     if arguments.list {
         cases.iter().for_each(|case| println!("{}", case.name));
         return Ok(ExitCode::SUCCESS);
     }
     let jobs = arguments.jobs.or(thread::available_parallelism().ok());
-    let run = host::Run::new(arguments.seed, arguments.verbose);
+    let jobs = jobs.filter(|_| !arguments.smoke);
+    let run = host::Run::new(arguments.seed, arguments.verbose, arguments.platform);
     Ok(run.all(cases, jobs.map_or(1, usize::from)))
 }

@@ -2,7 +2,7 @@
 
 //! Distributes cases over guests, boots those, and prints what they report.
 
-use super::{Case, Event, Machine, Outcome};
+use super::{Case, Event, Machine, Outcome, Platform};
 use anyhow::{ensure, Context, Result};
 use std::io::{BufRead, BufReader};
 use std::process::{Command, ExitCode, Stdio};
@@ -25,13 +25,15 @@ struct Boot {
 }
 
 /// Makes about `jobs` boots of equal cost, the costliest first.
-fn distribute(mut cases: Vec<&Case>, jobs: usize) -> Vec<Boot> {
+fn distribute(mut cases: Vec<&Case>, platform: &Platform, jobs: usize) -> Vec<Boot> {
     let total: u32 = cases.iter().map(|case| case.cost).sum();
     let share = (total / jobs as u32).max(MIN_SHARE);
     cases.sort_by_key(|case| Reverse(case.cost));
     let mut boots = Vec::new();
     for machine in Machine::ALL {
-        let cases = cases.iter().filter(|case| case.machine == machine);
+        let cases = cases
+            .iter()
+            .filter(|case| platform.machine(case) == Some(machine));
         let cost: u32 = cases.clone().map(|case| case.cost).sum();
         let mut shares = Vec::from_iter((0..((cost + share / 2) / share).max(1)).map(|_| Boot {
             machine,
@@ -70,23 +72,33 @@ struct Running {
 pub struct Run {
     seed: u64,
     verbose: bool,
+    platform: Platform,
     tally: Mutex<Tally>,
 }
 
 impl Run {
-    pub fn new(seed: u64, verbose: bool) -> Self {
+    pub fn new(seed: u64, verbose: bool, platform: Platform) -> Self {
         let tally = Mutex::default();
         Self {
             seed,
             verbose,
+            platform,
             tally,
         }
     }
 
     /// Runs the cases in `jobs` guests at a time, and prints the totals.
     pub fn all(self, cases: Vec<&Case>, jobs: usize) -> ExitCode {
-        println!("running {} cases with seed {}", cases.len(), self.seed);
-        let boots = Mutex::new(distribute(cases, jobs).into_iter());
+        let flags = self.platform.flags();
+        let flags = flags
+            .iter()
+            .fold(String::new(), |all, flag| all + " " + flag);
+        println!(
+            "running {} cases with seed {}{flags}",
+            cases.len(),
+            self.seed
+        );
+        let boots = Mutex::new(distribute(cases, &self.platform, jobs).into_iter());
         let next = || boots.lock().ok()?.next();
         thread::scope(|scope| {
             for _ in 0..jobs {
@@ -123,11 +135,12 @@ impl Run {
     fn supervise(&self, boot: &mut Boot) -> Result<()> {
         let mut guest = Command::new("vm-images/run")
             .args(boot.machine.flags())
+            .args(self.platform.flags())
             .arg(format!(
                 "--timeout={}",
                 BOOT_SECONDS + TIMEOUT_FACTOR * boot.cost
             ))
-            .args(["build/cargo/debug/aqm-selftests", "--guest"])
+            .args([self.platform.program(), "--guest"])
             .arg(format!("--seed={}", self.seed))
             .args(&boot.names)
             .stdin(Stdio::null())

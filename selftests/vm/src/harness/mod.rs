@@ -6,7 +6,9 @@ pub mod guest;
 pub mod host;
 mod kernel;
 mod outcome;
+mod platform;
 mod suite;
 
 pub use outcome::{Event, Outcome};
+pub use platform::{keep_smoke_test, Platform};
 pub use suite::{Case, File, Machine, Scope, Suite};

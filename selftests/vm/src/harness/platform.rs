@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel, architecture and build that a run tests, and the cases that suit them.
+
+use super::{Case, Machine};
+use std::collections::HashMap;
+
+/// The sanitizer kernel's files whose checks are worth running without a sanitizer too.
+const PORTABLE: [&str; 2] = ["packets::", "parents::"];
+
+/// The smoke test: how many variants it takes of each function whose name starts so.
+const SMOKE: [(&str, usize); 5] = [
+    ("loading::", 1),
+    ("options::", 1),
+    ("packets::odd_packets", 1),
+    ("parents::", 3),
+    ("laws::raqm_keeps_a_full_link", 1),
+];
+
+/// With none of these, each case runs on the machine that it names.
+#[derive(clap::Args)]
+pub struct Platform {
+    /// Run the cases that need no sanitizer on Debian's kernel of this series, such as 6.12
+    #[arg(long, value_name = "SERIES")]
+    kernel: Option<String>,
+    /// Run them on this architecture, for which this program must have been built too
+    #[arg(long, value_parser = ["arm64"])]
+    arch: Option<String>,
+    /// Run the sanitizer kernel's cases on the stand-alone build
+    #[arg(long, conflicts_with_all = ["kernel", "arch"])]
+    standalone: bool,
+}
+
+impl Platform {
+    fn is_packaged(&self) -> bool {
+        self.kernel.is_some() || self.arch.is_some()
+    }
+
+    /// The guest in which a case runs, if it runs at all.
+    pub fn machine(&self, case: &Case) -> Option<Machine> {
+        let is_stock = case.machine == Machine::Stock;
+        if self.is_packaged() {
+            let is_portable = PORTABLE.iter().any(|file| case.name.starts_with(file));
+            (is_stock || is_portable).then_some(Machine::Stock)
+        } else if self.standalone {
+            // KUnit's suites are written on the kernel crate.
+            (!is_stock && !case.name.starts_with("kunit::")).then_some(case.machine)
+        } else {
+            Some(case.machine)
+        }
+    }
+
+    /// What `vm-images/run` needs besides a machine's own flags.
+    pub fn flags(&self) -> Vec<String> {
+        let flags = [
+            (self.kernel.as_ref()).map(|series| format!("--kernel={series}")),
+            self.arch.as_ref().map(|arch| format!("--arch={arch}")),
+            self.standalone.then(|| "--standalone".into()),
+        ];
+        flags.into_iter().flatten().collect()
+    }
+
+    /// This program, as the guest runs it.
+    pub fn program(&self) -> &'static str {
+        match self.arch {
+            Some(_) => "build/cargo/aarch64-unknown-linux-gnu/debug/aqm-selftests",
+            None => "build/cargo/debug/aqm-selftests",
+        }
+    }
+}
+
+/// Keeps a few cases of loading, options, packets and parents, and one loaded link.
+pub fn keep_smoke_test(cases: &mut Vec<&Case>) {
+    let mut taken = HashMap::new();
+    cases.retain(|&case| {
+        let function = case.name.split('/').next();
+        let count = *taken.entry(function).and_modify(|n| *n += 1).or_insert(1);
+        (SMOKE.iter()).any(|&(start, most)| case.name.starts_with(start) && count <= most)
+    });
+}
