@@ -4,10 +4,12 @@
 
 use super::machine::Machine;
 
-const OLDEST_SERIES: (u32, u32) = (7, 2);
+const OLDEST_SERIES: (u32, u32) = (6, 12);
 const NEWEST_SERIES: (u32, u32) = (7, 3);
-const OTHER_KERNEL: &str = "On Debian 13, add trixie-backports to apt's sources, run this, and \
-    reboot:\n  apt install -t trixie-backports linux-image-amd64 linux-headers-amd64";
+const OLDEST_RUSTC: (u32, u32) = (1, 85);
+const OLDEST_BINDGEN: (u32, u32) = (0, 71);
+const OTHER_KERNEL: &str = "Boot a kernel from 6.12 on, such as Debian 13's default one. See \
+    /usr/share/doc/rust-aqm/kernels.md.";
 const INSTALL: &str = "Install the packages of \"make deb\", or run \"make install\".";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,6 +86,25 @@ fn unbuildable(machine: &Machine) -> Status {
     }
 }
 
+/// The first two numbers of a version, such as `6.12.9` or `rustc 1.85.1`.
+fn series(version: &str) -> Option<(u32, u32)> {
+    let version = version.trim_start_matches(|c: char| !c.is_ascii_digit());
+    let mut numbers = version.split(|c: char| !c.is_ascii_digit());
+    Some((numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
+}
+
+/// The compiler with which the module can be built on the kernel's own Rust crate.
+fn kernels_compiler(machine: &Machine) -> Option<&str> {
+    let wanted = machine
+        .option("RUST")
+        .and(machine.option("RUSTC_VERSION_TEXT"))?;
+    let is_there = machine
+        .compilers
+        .iter()
+        .any(|rustc| rustc.version == wanted);
+    (machine.has_metadata && is_there && series(wanted) >= Some(OLDEST_RUSTC)).then_some(wanted)
+}
+
 fn architecture(machine: &Machine) -> Finding {
     let name = machine.architecture.as_str();
     let wide = match machine.config {
@@ -95,15 +116,19 @@ fn architecture(machine: &Machine) -> Finding {
             format!("{name}, with a 32-bit kernel"),
             "The module needs a 64-bit kernel. Use cake on this one.",
         ),
-        "x86_64" => ok(name),
-        _ => Status::Warn.because(name, "Only x86_64 is tested."),
+        "x86_64" | "aarch64" => ok(name),
+        _ => Status::Warn.because(
+            name,
+            "Only x86_64 and aarch64 are tested. Others need a kernel with CONFIG_RUST, its Rust \
+             metadata, and the rustc that built it.",
+        ),
     }
 }
 
 fn kernel(machine: &Machine) -> Finding {
     let found = format!("Linux {}", machine.release);
     let name = |(major, minor)| format!("{major}.{minor}");
-    match machine.series() {
+    match series(&machine.release) {
         Some(series) if series < OLDEST_SERIES => Status::Fail.because(
             format!("{found} is older than {}", name(OLDEST_SERIES)),
             OTHER_KERNEL,
@@ -119,16 +144,26 @@ fn kernel(machine: &Machine) -> Finding {
     }
 }
 
+/// The options that `qdisc/choose-build` refuses.
 fn rust(machine: &Machine) -> Finding {
-    if machine.module_loaded || machine.option("RUST").is_some() {
-        ok("CONFIG_RUST is set")
-    } else if machine.config.is_some() {
-        Status::Fail.because("the kernel was built without CONFIG_RUST", OTHER_KERNEL)
-    } else {
-        Status::Warn.because(
-            "CONFIG_RUST is unknown: the kernel's configuration was not found",
-            "The kernel's headers have a copy.",
+    let is_set = |name| machine.option(name).is_some();
+    let is_standalone = kernels_compiler(machine).is_none();
+    let obstacles = [
+        ("RANDSTRUCT", true),
+        ("CFI", is_standalone),
+        ("CFI_CLANG", is_standalone),
+        ("KMSAN", is_standalone),
+        ("KASAN", !is_set("RUST")),
+    ];
+    if let Some((name, _)) = obstacles.iter().find(|(name, bars)| *bars && is_set(name)) {
+        unbuildable(machine).because(
+            format!("the module cannot be built for this kernel, which has CONFIG_{name}"),
+            "Boot a kernel without it. See /usr/share/doc/rust-aqm/kernels.md.",
         )
+    } else if is_set("RUST") {
+        ok("CONFIG_RUST is set")
+    } else {
+        ok("CONFIG_RUST is not needed")
     }
 }
 
@@ -144,48 +179,27 @@ fn headers(machine: &Machine) -> Finding {
 }
 
 fn compiler(machine: &Machine) -> Finding {
-    let Some(wanted) = machine.option("RUSTC_VERSION_TEXT") else {
-        return Status::Warn.because(
-            "the kernel names no rustc to match",
-            "Check again with a kernel that has CONFIG_RUST, and its headers.",
-        );
-    };
-    if machine.compilers.iter().any(|version| version == wanted) {
-        return ok(wanted);
-    }
-    let present = match machine.compilers.as_slice() {
-        [] => "none".to_owned(),
-        versions => versions.join(" and "),
+    let recent = (machine.compilers.iter()).filter(|c| series(&c.version) >= Some(OLDEST_RUSTC));
+    let with_source = recent.clone().find(|rustc| rustc.has_source);
+    let rustc = kernels_compiler(machine).or(with_source.map(|rustc| rustc.version.as_str()));
+    let bindgen = (machine.bindgen.as_deref()).filter(|text| series(text) >= Some(OLDEST_BINDGEN));
+    let (missing, packages) = match (rustc, bindgen) {
+        (Some(rustc), Some(bindgen)) => return ok(format!("{rustc}, {bindgen}")),
+        (Some(_), None) => ("there is no bindgen 0.71 or later", "bindgen"),
+        (None, _) if recent.count() > 0 => ("Rust's source is missing", "rust-src bindgen"),
+        (None, _) => ("there is no rustc 1.85 or later", "rustc rust-src bindgen"),
     };
     unbuildable(machine).because(
-        format!("the kernel was built by {wanted}; this machine has {present}"),
-        "The module needs the very same build. On Debian 13, run:\n  \
-         apt install --allow-downgrades rustc/trixie rust-src/trixie",
+        format!("{missing}, so DKMS cannot build"),
+        format!("On Debian 13, run: apt install {packages}"),
     )
 }
 
 fn metadata(machine: &Machine) -> Finding {
-    if machine.has_metadata {
-        return ok("the kernel's Rust metadata is there");
-    }
-    let problem = "the Rust metadata is missing from the headers";
-    match machine.source_package() {
-        Some((package, version)) if machine.has_source => ok(format!(
-            "DKMS will make the kernel's Rust metadata from {package} {version}"
-        )),
-        Some((package, version)) => unbuildable(machine).because(
-            format!("{problem}, and apt does not offer the source to make it from"),
-            format!(
-                "Run: apt update && apt install {package}={version}\n\
-                 On Ubuntu: apt install linux-lib-rust-{}",
-                machine.release
-            ),
-        ),
-        None => unbuildable(machine).because(
-            format!("{problem} (rust/libkernel.rmeta)"),
-            "Install the distribution's package of it, or link the kernel's own build tree there.",
-        ),
-    }
+    ok(match kernels_compiler(machine) {
+        Some(_) => "the kernel's Rust metadata is there, and rustc matches it",
+        None => "not needed: the module builds stand-alone, from the headers",
+    })
 }
 
 fn module(machine: &Machine, buildable: bool) -> Finding {

@@ -15,6 +15,15 @@ const ENROLLED_KEYS: [&str; 2] = [
 /// Where DKMS keeps its certificate on Ubuntu, and elsewhere.
 const CERTIFICATES: [&str; 2] = ["/var/lib/shim-signed/mok/MOK.der", "/var/lib/dkms/mok.pub"];
 
+/// An installed `rustc`.
+#[derive(Clone, PartialEq, PartialOrd, Eq, Ord)]
+pub struct Compiler {
+    /// What it prints as its version.
+    pub version: String,
+    /// Whether the source of its `core` is installed.
+    pub has_source: bool,
+}
+
 #[derive(Default)]
 pub struct Machine {
     pub architecture: String,
@@ -26,13 +35,10 @@ pub struct Machine {
     /// The version of the module's source that DKMS has.
     pub dkms_version: Option<String>,
     pub has_headers: bool,
-    /// What each installed `rustc` prints as its version.
-    pub compilers: Vec<String>,
+    pub compilers: Vec<Compiler>,
+    /// What `bindgen` prints as its version.
+    pub bindgen: Option<String>,
     pub has_metadata: bool,
-    /// The version of Debian's package of headers, which the kernel's source must match.
-    pub headers_version: Option<String>,
-    /// Whether that source is installed, or apt can fetch it.
-    pub has_source: bool,
     pub signatures_enforced: bool,
     pub certificate: &'static str,
     /// `None` if the certificate or the firmware's list cannot be read.
@@ -52,10 +58,9 @@ impl Machine {
             modules.join("config"),
             headers.join(".config"),
         ];
-        let cache = Path::new("/var/cache/rust-aqm").join(&release);
         let certificate = CERTIFICATES.into_iter().find(|c| Path::new(c).exists());
         let certificate = certificate.unwrap_or(CERTIFICATES[1]);
-        let mut machine = Self {
+        Self {
             architecture: printed("uname", &["-m"]).unwrap_or_else(|| env::consts::ARCH.into()),
             config: (configs.iter().find_map(text))
                 .or_else(|| printed("zcat", &["/proc/config.gz"])),
@@ -65,25 +70,15 @@ impl Machine {
                 .find(|name| !name.starts_with("kernel-") && name != "original_module"),
             has_headers: headers.join("Makefile").exists(),
             compilers: compilers(),
-            has_metadata: headers.join("rust/libkernel.rmeta").exists()
-                || cache.join("fingerprint").exists(),
-            headers_version: package_version(&format!("linux-headers-{release}")),
-            has_source: false,
+            bindgen: printed("bindgen", &["--version"]),
+            has_metadata: headers.join("rust/libkernel.rmeta").exists(),
             signatures_enforced: signatures_enforced(),
             certificate,
             key_enrolled: is_enrolled(certificate),
             unknown_to_tc: unknown_to_tc(),
             tc_directory: tc_directory(),
             release,
-        };
-        machine.has_source = !machine.has_metadata && machine.finds_source();
-        machine
-    }
-
-    /// The first two numbers of the kernel's release.
-    pub fn series(&self) -> Option<(u32, u32)> {
-        let mut numbers = self.release.split(|c: char| !c.is_ascii_digit());
-        Some((numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
+        }
     }
 
     /// The value of `CONFIG_<name>`, if it is set.
@@ -91,19 +86,6 @@ impl Machine {
         let prefix = format!("CONFIG_{name}=");
         let mut lines = self.config.as_ref()?.lines();
         lines.find_map(|line| Some(line.strip_prefix(&prefix)?.trim_matches('"')))
-    }
-
-    pub fn source_package(&self) -> Option<(String, &str)> {
-        let (major, minor) = self.series()?;
-        let version = self.headers_version.as_deref()?;
-        Some((format!("linux-source-{major}.{minor}"), version))
-    }
-
-    fn finds_source(&self) -> bool {
-        self.source_package().is_some_and(|(package, version)| {
-            let shown = printed("apt-cache", &["show", &format!("{package}={version}")]);
-            shown.is_some()
-        })
     }
 }
 
@@ -131,10 +113,6 @@ fn printed(program: &str, arguments: &[&str]) -> Option<String> {
     (!text.is_empty()).then_some(text)
 }
 
-fn package_version(package: &str) -> Option<String> {
-    printed("dpkg-query", &["-W", "-f", "${Version}", package])
-}
-
 fn is_installed(modules: &Path) -> bool {
     let index = text(modules.join("modules.dep")).unwrap_or_default();
     let mut files = index.lines().filter_map(|line| line.split(':').next());
@@ -142,19 +120,24 @@ fn is_installed(modules: &Path) -> bool {
 }
 
 /// The same candidates as the DKMS build tries.
-fn compilers() -> Vec<String> {
+fn compilers() -> Vec<Compiler> {
     let is_rustc = |name: &String| match name.strip_prefix("rustc-") {
         Some(version) => version.starts_with(|c: char| c.is_ascii_digit()),
         None => name == "rustc",
     };
     let packaged = names_in("/usr/bin").filter(is_rustc);
     let programs = packaged.map(|name| format!("/usr/bin/{name}"));
-    let mut versions: Vec<_> = (programs.chain(["rustc".to_owned()]))
-        .filter_map(|program| printed(&program, &["--version"]))
-        .collect();
-    versions.sort();
-    versions.dedup();
-    versions
+    let examine = |program: String| {
+        let sysroot = PathBuf::from(printed(&program, &["--print", "sysroot"])?);
+        Some(Compiler {
+            version: printed(&program, &["--version"])?,
+            has_source: sysroot.join("lib/rustlib/src/rust/library/core").exists(),
+        })
+    };
+    let mut compilers = Vec::from_iter(programs.chain(["rustc".into()]).filter_map(examine));
+    compilers.sort();
+    compilers.dedup();
+    compilers
 }
 
 fn firmware(variable: &str) -> Option<Vec<u8>> {

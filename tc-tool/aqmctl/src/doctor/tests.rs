@@ -1,9 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use super::checks::{self, Status};
-use super::machine::Machine;
+use super::machine::{Compiler, Machine};
 
 const RUSTC: &str = "rustc 1.85.1 (4eb161250 2025-03-15)";
+
+fn rustc(version: &str, has_source: bool) -> Vec<Compiler> {
+    let version = version.into();
+    vec![Compiler {
+        version,
+        has_source,
+    }]
+}
 
 fn gateway() -> Machine {
     Machine {
@@ -15,9 +23,9 @@ fn gateway() -> Machine {
         module_installed: true,
         dkms_version: Some("0.1.0".into()),
         has_headers: true,
-        compilers: vec![RUSTC.into()],
+        compilers: rustc(RUSTC, false),
+        bindgen: Some("bindgen 0.71.1".into()),
         has_metadata: true,
-        headers_version: Some("7.3.4-1~bpo13+1".into()),
         certificate: "/var/lib/dkms/mok.pub",
         unknown_to_tc: Some(Vec::new()),
         ..Machine::default()
@@ -35,20 +43,44 @@ fn expect(machine: &Machine, check: &str, status: Status, advice: &str) {
     );
 }
 
-#[test]
-fn a_ready_gateway_passes_every_check() {
-    for (check, finding) in checks::all(&gateway()) {
-        assert_eq!(finding.status, Status::Ok, "{check}: {finding:?}");
+/// Debian 13 as it comes, with the packages installed.
+fn stock(architecture: &str) -> Machine {
+    Machine {
+        architecture: architecture.into(),
+        release: "6.12.117+deb13".into(),
+        config: Some("CONFIG_64BIT=y\nCONFIG_RUST_IS_AVAILABLE=y\n".into()),
+        compilers: rustc("rustc 1.100.0", true),
+        has_metadata: false,
+        ..gateway()
     }
 }
 
 #[test]
-fn the_stock_kernel_is_sent_to_backports() {
+fn a_ready_gateway_passes_every_check() {
+    for machine in [gateway(), stock("x86_64"), stock("aarch64")] {
+        for (check, finding) in checks::all(&machine) {
+            assert_eq!(finding.status, Status::Ok, "{check}: {finding:?}");
+        }
+    }
+}
+
+#[test]
+fn a_kernel_before_6_12_fails() {
+    let mut machine = stock("x86_64");
+    machine.release = "6.6.74".into();
+    expect(&machine, "kernel", Status::Fail, "from 6.12 on");
+}
+
+#[test]
+fn cfi_bars_only_the_stand_alone_build() {
     let mut machine = gateway();
-    machine.release = "6.12.117+deb13-amd64".into();
-    machine.config = Some("CONFIG_64BIT=y\nCONFIG_RUST_IS_AVAILABLE=y\n".into());
-    expect(&machine, "kernel", Status::Fail, "trixie-backports");
-    expect(&machine, "config-rust", Status::Fail, "trixie-backports");
+    machine.module_installed = false;
+    machine.config = machine.config.map(|text| text + "CONFIG_CFI=y\n");
+    let findings = checks::all(&machine);
+    let mut failed = findings.iter().filter(|(_, f)| f.status != Status::Ok);
+    assert!(failed.all(|&(check, _)| check == "module"), "{findings:?}");
+    machine.has_metadata = false;
+    expect(&machine, "config-rust", Status::Fail, "a kernel without it");
 }
 
 #[test]
@@ -67,12 +99,12 @@ fn a_32_bit_kernel_fails() {
 }
 
 #[test]
-fn another_compiler_fails_only_while_the_module_is_missing() {
+fn an_old_compiler_fails_only_while_the_module_is_missing() {
     let mut machine = gateway();
-    machine.compilers = vec!["rustc 1.99.1".into()];
-    expect(&machine, "compiler", Status::Warn, "rustc/trixie");
+    machine.compilers = rustc("rustc 1.63.0", true);
+    expect(&machine, "compiler", Status::Warn, "install rustc");
     machine.module_installed = false;
-    expect(&machine, "compiler", Status::Fail, "rustc/trixie");
+    expect(&machine, "compiler", Status::Fail, "install rustc");
     expect(
         &machine,
         "module",
@@ -82,11 +114,12 @@ fn another_compiler_fails_only_while_the_module_is_missing() {
 }
 
 #[test]
-fn missing_source_is_named_with_its_version() {
-    let mut machine = gateway();
-    (machine.has_metadata, machine.module_installed) = (false, false);
-    let advice = "apt install linux-source-7.3=7.3.4-1~bpo13+1";
-    expect(&machine, "metadata", Status::Fail, advice);
+fn the_stand_alone_build_needs_rusts_source_and_bindgen() {
+    let mut machine = stock("x86_64");
+    machine.bindgen = Some("bindgen 0.66.1".into());
+    expect(&machine, "compiler", Status::Warn, "install bindgen");
+    machine.compilers = rustc(RUSTC, false);
+    expect(&machine, "compiler", Status::Warn, "install rust-src");
 }
 
 #[test]
