@@ -1,29 +1,40 @@
 # SPDX-License-Identifier: GPL-2.0
 # Installing (docs/gateway.md). install and uninstall take DESTDIR, PREFIX and TC_LIB_DIR.
+# deb and static take ARCH=arm64. release and install take a RUST_TARGET to cross-build for.
 
 RELEASE_TARGET := $(or $(CARGO_TARGET_DIR),build/host)
-RELEASE_STAMP := $(RELEASE_TARGET)/release/tools.stamp
+RELEASE_STAMP := $(RELEASE_TARGET)/$(RUST_TARGET:=/)release/tools.stamp
+RELEASE_BUILD := cargo build --release --locked --target-dir $(RELEASE_TARGET) -p aqmctl -p aqm-tc-plugin
+DEB_ARCH := $(or $(ARCH),amd64)
+STATIC_TARGET := $(if $(filter arm64,$(DEB_ARCH)),aarch64,x86_64)-unknown-linux-gnu
 DEB_SOURCES := Cargo.toml Cargo.lock Kbuild Makefile debian dkms docs qdisc selftests tc-tool
 
-.PHONY: release deb install uninstall test-package
+.PHONY: release deb static install uninstall test-package
 release: $(RELEASE_STAMP) ## Build aqmctl and the tc plugin with this machine's own cargo
 
-# The stamp lets "sudo make install" follow "make release" where root has no cargo.
+# The stamp lets "sudo make install" follow "make release" where root has no cargo. A cross-build
+# needs this machine's aqmctl too, which writes the man pages.
 $(RELEASE_STAMP): Cargo.toml Cargo.lock $(shell find qdisc/core/src tc-tool -type f ! -path '* *')
 	@command -v cargo >/dev/null || { echo 'There is no cargo: install Rust 1.85 or later,' \
 		'or run "make release" as a user who has it.' >&2; exit 1; }
-	cargo build --release --locked --target-dir $(RELEASE_TARGET) -p aqmctl -p aqm-tc-plugin
+	$(RELEASE_BUILD)
+	$(if $(RUST_TARGET),$(RELEASE_BUILD) --target $(RUST_TARGET))
 	touch $@
 
 # dpkg-buildpackage writes in the source and beside it, so it gets a copy.
-deb: ## Build the Debian 13 packages into dist/
+deb: ## Build the Debian 13 packages into dist/, for amd64 or with ARCH=arm64
 	rm -rf build/deb
 	mkdir -p build/deb/rust-aqm dist
 	cp -a $(DEB_SOURCES) build/deb/rust-aqm
-	$(ENTER) env --chdir=build/deb/rust-aqm -u MAKEFLAGS -u MAKELEVEL -u PREFIX \
-		dpkg-buildpackage --build=binary --no-sign --ignore-builtin-builddeps
+	$(ENTER) --arch=$(DEB_ARCH) env --chdir=build/deb/rust-aqm -u MAKEFLAGS -u MAKELEVEL -u PREFIX -u RUST_TARGET \
+		dpkg-buildpackage --host-arch=$(DEB_ARCH) --build=binary --no-sign --ignore-builtin-builddeps
 	rm -f dist/rust-aqm*.deb
 	cp build/deb/*.deb dist
+
+static: ## Build an aqmctl that needs no C library into dist/, for amd64 or with ARCH=arm64
+	$(ENTER) --arch=$(DEB_ARCH) env CARGO_TARGET_DIR=build/static RUSTFLAGS=-Ctarget-feature=+crt-static \
+		cargo build --quiet --release --locked -p aqmctl --target $(STATIC_TARGET)
+	install -D build/static/$(STATIC_TARGET)/release/aqmctl dist/aqmctl-$(DEB_ARCH)
 
 install: release ## Install the tools and, through DKMS, the module, without a package
 	debian/unpackaged install
@@ -31,5 +42,5 @@ install: release ## Install the tools and, through DKMS, the module, without a p
 uninstall: ## Undo make install
 	debian/unpackaged uninstall
 
-test-package: deb ## Install the packages on a clean Debian 13, and boot it on two kernels
-	selftests/package/run
+test-package: deb ## Upgrade the released packages, install them on a clean Debian 13, and boot both
+	selftests/package/run $(RELEASED)
