@@ -21,7 +21,7 @@ const SWEEP: [u32; 4] = [10, 100, 1000, 10_000];
 
 /// Ours, its peer, and the greatest ratios allowed: with an empty queue, and with a backlog.
 /// `bandwidth` gets the link's rate.
-const PAIRS: [(&str, &str, [f64; 2]); 6] = [
+const PAIRS: [(&str, &str, [f64; 2]); 7] = [
     ("raqm", "pie target 5ms", [1.0, 1.0]),
     ("rqaqm", "pie target 5ms", [1.05, 1.05]),
     ("api", "pie target 5ms", [1.05, 1.05]),
@@ -31,6 +31,11 @@ const PAIRS: [(&str, &str, [f64; 2]); 6] = [
         FLOW_QUEUEING,
         "cake bandwidth besteffort flows",
         [0.70, 0.80],
+    ),
+    (
+        "raqm bandwidth gateway",
+        "cake bandwidth nat diffserv3 dual-srchost",
+        [0.85, 0.85],
     ),
 ];
 /// The goal for the memory of an idle instance of [`FLOW_QUEUEING`].

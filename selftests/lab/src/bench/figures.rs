@@ -10,10 +10,14 @@ use aqm_core::uapi::shared;
 /// Stands for the delay of a flow that never got through, so that it cannot score well.
 const NEVER_MS: f64 = 1e9;
 
-/// The time of a full packet on the link at the window's start.
-fn packet_ms(result: &RunResult) -> f64 {
+/// The time of a full packet on a link at the window's start.
+fn packet_ms_on(result: &RunResult, link: usize) -> f64 {
     let setup = &result.run.setup;
-    f64::from(setup.packet_size) * 8e3 / setup.links[0].rate_at(result.steady().from_s)
+    f64::from(setup.packet_size) * 8e3 / setup.links[link].rate_at(result.steady().from_s)
+}
+
+fn packet_ms(result: &RunResult) -> f64 {
+    packet_ms_on(result, 0)
 }
 
 fn or_never(delays: &Distribution, figure: f64) -> f64 {
@@ -82,10 +86,47 @@ pub fn goodput(result: &RunResult) -> Option<f64> {
 }
 
 /// At least a packet in the window, so that there is a ratio.
-pub fn bulk_goodput(result: &RunResult) -> Option<f64> {
+fn group_goodput(result: &RunResult, group: &str) -> Option<f64> {
     let window = result.steady();
     let packet = f64::from(result.run.setup.packet_size) * 8.0 / (window.to_s - window.from_s);
-    Some(window.group("bulk")?.goodput_bps.max(packet))
+    Some(window.group(group)?.goodput_bps.max(packet))
+}
+
+pub fn bulk_goodput(result: &RunResult) -> Option<f64> {
+    group_goodput(result, "bulk")
+}
+
+pub fn download_goodput(result: &RunResult) -> Option<f64> {
+    group_goodput(result, "downloads")
+}
+
+pub fn upload_goodput(result: &RunResult) -> Option<f64> {
+    group_goodput(result, "uploads")
+}
+
+/// The faster host's goodput over the slower one's.
+pub fn host_imbalance(result: &RunResult) -> Option<f64> {
+    let ratio = group_goodput(result, "many")? / group_goodput(result, "single")?;
+    Some(ratio.max(ratio.recip()))
+}
+
+fn p99_delay(result: &RunResult, group: &str) -> Option<f64> {
+    let delays = &result.steady().group(group)?.delay_ms;
+    Some(or_never(delays, delays.p99))
+}
+
+pub fn video_p99(result: &RunResult) -> Option<f64> {
+    p99_delay(result, "video")
+}
+
+pub fn game_loss(result: &RunResult) -> Option<f64> {
+    Some(result.steady().group("game")?.loss)
+}
+
+/// In the times of a full packet on the last link, which is the uplink that the game crosses.
+pub fn game_p99_in_packets(result: &RunResult) -> Option<f64> {
+    let uplink = result.run.setup.links.len() - 1;
+    Some(p99_delay(result, "game")? / packet_ms_on(result, uplink))
 }
 
 pub fn stalled_flows(result: &RunResult) -> Option<f64> {

@@ -238,6 +238,44 @@ fn links() -> Vec<Row> {
     ]
 }
 
+fn hosts() -> Vec<Row> {
+    let row = |set, measure, goal| row(set, measure, &[(&["raqm-gateway"], goal)]);
+    let apart = measure("faster host over slower", Greatest, host_imbalance);
+    let apart_cake = measure(
+        "faster host over slower, over cake's",
+        WorstOver("cake"),
+        host_imbalance,
+    );
+    let video_lost = measure("worst loss of video", Greatest, video_loss);
+    let video_delay = measure(
+        "worst p99 delay of video over cake's",
+        WorstOver("cake"),
+        video_p99,
+    );
+    let game_lost = measure("worst loss of the game", Greatest, game_loss);
+    let game_delay = measure(
+        "the game's p99 less cake's, in packet times",
+        Less("cake"),
+        game_p99_in_packets,
+    );
+    let down = measure("download over cake's", Over("cake"), download_goodput);
+    let up = measure("upload over cake's", Over("cake"), upload_goodput);
+    let mut rows = Vec::new();
+    for (set, fairness, most) in [("hosts down", apart_cake, 1.0), ("hosts up", apart, 1.2)] {
+        rows.extend([
+            row(set, fairness, AtMost(most)),
+            row(set, video_lost, AtMost(0.005)),
+            row(set, video_delay, AtMost(1.0)),
+            row(set, game_lost, AtMost(0.0)),
+            row(set, game_delay, AtMost(1.0)),
+        ]);
+    }
+    for set in ["ack-filter", "thin uplink"] {
+        rows.extend([row(set, down, AtLeast(0.97)), row(set, up, AtLeast(0.97))]);
+    }
+    rows
+}
+
 /// Every row, with those of one set together.
 pub fn rows() -> Vec<Row> {
     let mut rows = steady("cubic", Some((0.70, 0.70)));
@@ -255,9 +293,16 @@ pub fn rows() -> Vec<Row> {
         row("slowdown", P99_CAKE, &[]),
     ]);
     rows.extend(
-        [sharing(), pages_and_bursts(), calls(), overload(), links()]
-            .into_iter()
-            .flatten(),
+        [
+            sharing(),
+            pages_and_bursts(),
+            calls(),
+            overload(),
+            links(),
+            hosts(),
+        ]
+        .into_iter()
+        .flatten(),
     );
     rows
 }

@@ -25,7 +25,7 @@ use std::path::Path;
 
 const VERSION: u32 = 1;
 const TARGET_SWEEP: &str = "targets";
-const SCENARIOS: [&str; 9] = [
+const SCENARIOS: [&str; 10] = [
     "grid",
     TARGET_SWEEP,
     "transients",
@@ -35,6 +35,7 @@ const SCENARIOS: [&str; 9] = [
     "calls",
     "overload",
     "links",
+    "hosts",
 ];
 
 /// Every measure of every qdisc, with or without results.
