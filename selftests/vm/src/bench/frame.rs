@@ -13,6 +13,13 @@ const IPIP: u8 = 4;
 pub const ECT: u8 = 2;
 pub const CE: u8 = 3;
 
+/// DiffServ's code points for bulk and for voice.
+pub const CS1: u8 = 8;
+pub const EF: u8 = 46;
+
+/// TCP's flag that echoes a mark.
+pub const ECE: u8 = 0x40;
+
 /// The flags and kinds of `struct virtio_net_hdr`.
 const NEEDS_CHECKSUM: u8 = 1;
 const GSO_TCP4: u8 = 1;
@@ -52,6 +59,10 @@ pub struct Frame {
     pub protocol: u8,
     /// The destination port, which tells flows apart.
     pub port: u16,
+    /// The hosts' numbers, counted from 192.0.2.0 or 2001:db8::.
+    pub source: u32,
+    pub destination: u32,
+    pub dscp: u8,
     pub ecn: u8,
     /// The bytes of payload in each segment.
     pub payload: usize,
@@ -106,6 +117,9 @@ impl Frame {
             wrapping: Wrapping::Ipv4,
             protocol: UDP,
             port: 5000,
+            source: 1,
+            destination: 2,
+            dscp: 0,
             ecn: 0,
             payload: length - ETHERNET - 28,
             segments: 1,
@@ -138,25 +152,31 @@ impl Frame {
         bytes
     }
 
+    fn dsfield(&self) -> u8 {
+        (self.dscp << 2) | self.ecn
+    }
+
     fn ipv4(&self, protocol: u8, payload: &[u8]) -> Vec<u8> {
-        let mut header = [[0x45, self.ecn], be16(20 + payload.len())].concat();
-        header.extend([
-            0, 0, 0x40, 0, 64, protocol, 0, 0, 192, 0, 2, 1, 192, 0, 2, 2,
-        ]);
+        let mut header = [[0x45, self.dsfield()], be16(20 + payload.len())].concat();
+        header.extend([0, 0, 0x40, 0, 64, protocol, 0, 0]);
+        for host in [self.source, self.destination] {
+            header.extend((u32::from_be_bytes([192, 0, 2, 0]) + host).to_be_bytes());
+        }
         let sum = checksum(&header);
         header[10..12].copy_from_slice(&sum.to_be_bytes());
         [&header, payload].concat()
     }
 
     fn ipv6(&self, payload: &[u8]) -> Vec<u8> {
-        let address = |host: u128| ((0x2001_0db8 << 96) | host).to_be_bytes();
+        let address = |host| ((0x2001_0db8 << 96) | u128::from(host)).to_be_bytes();
         let first = [
-            [0x60, self.ecn << 4],
+            be16(0x6000 | (usize::from(self.dsfield()) << 4)),
             [0; 2],
             be16(payload.len()),
             [self.protocol, 64],
         ];
-        [first.as_flattened(), &address(1), &address(2), payload].concat()
+        let addresses = [self.source, self.destination].map(address);
+        [first.as_flattened(), addresses.as_flattened(), payload].concat()
     }
 
     /// The frame, addressed to nobody, so that the far end's stack ignores it.

@@ -2,7 +2,9 @@
 
 //! What cases are built from: a [`Bench`] for single frames, and a [`Router`] for real TCP.
 
+mod ack;
 mod assertions;
+pub mod backlog;
 mod device;
 pub mod frame;
 pub mod modules;
@@ -11,9 +13,11 @@ pub mod scenario;
 mod schedule;
 pub mod subject;
 pub mod tree;
+mod usage;
 pub mod values;
 mod wire;
 
+pub use ack::Ack;
 pub use assertions::{expect, expect_close, refusal};
 pub use device::Device;
 pub use frame::Frame;

@@ -61,6 +61,11 @@ impl Source {
         Ok(setsockopt(&self.0, Priority, &(priority as i32))?)
     }
 
+    /// Sets the firewall mark.
+    pub fn set_mark(&self, mark: u32) -> Result<()> {
+        Ok(setsockopt(&self.0, sockopt::Mark, &mark)?)
+    }
+
     /// Forgets that the device was down, which the next send would otherwise report.
     pub fn clear_error(&self) -> Result<()> {
         Ok(self.0.take_error().map(drop)?)

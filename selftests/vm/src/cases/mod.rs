@@ -14,17 +14,20 @@
 //! A case is a function that returns `Result<()>`, and is named after it. What it prints is shown
 //! if it fails. It fails too if the kernel warns.
 
+mod ack_filter;
 mod encapsulation;
 mod faults;
 mod flows;
 mod framing;
 mod gateway;
 mod hard_links;
+mod hosts;
 mod interface;
 mod kunit;
 mod laws;
 mod loading;
 mod memory;
+mod nat;
 mod netlink;
 mod observing;
 mod options;
@@ -37,6 +40,7 @@ mod redtail;
 mod showing;
 mod soak;
 mod tdc;
+mod tiers;
 
 /// What most files need.
 mod prelude {

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The kernel's own harness, `tdc.py`, run where it lies in the kernel's source: cases made from
-//! the option tables, and the kernel's `infra/qdiscs.json` with our kinds as the leaves.
+//! the option tables, and the kernel's `infra/qdiscs.json` with our kinds as the leaves. The
+//! commands of its `cake.json` run with our kinds too.
 
 use crate::bench::subject::{json_of, key, other_value, spell};
 use crate::cases::prelude::*;
@@ -16,6 +17,7 @@ inventory::submit!(File(|suite| {
         .each(Debug, upstream_cases, kinds())
         .cost(400)
         .sample(0);
+    suite.each(Stock, cakes_cases, kinds()).cost(3).sample(1);
 }));
 
 /// The queue managers that upstream's cases have as leaves.
@@ -233,4 +235,110 @@ fn upstream_cases(subject: &Subject) -> Result<()> {
         cases.len()
     );
     run(&cases)
+}
+
+/// What a case of `cake`'s leaves behind with `kind` in its place: the options, unless the qdisc
+/// is gone.
+fn options_after(
+    bench: &mut Bench,
+    case: &Value,
+    kind: &str,
+) -> Result<Option<Map<String, Value>>> {
+    // There may be none to delete.
+    let _ = bench.near.netlink.delete_root();
+    for command in commands(case) {
+        let line = command.replace("$TC ", "").replace("dev $DUMMY ", "");
+        let line = line.replace("handle 1:", "handle 10:");
+        bench.near.tc(&line.replace("cake", kind))?;
+    }
+    if bench
+        .near
+        .netlink
+        .qdiscs()?
+        .iter()
+        .all(|it| it.kind != kind)
+    {
+        return Ok(None);
+    }
+    let options = bench.near.json()?["options"].as_object().cloned();
+    options.context("tc shows no options").map(Some)
+}
+
+fn commands(case: &Value) -> impl Iterator<Item = &str> {
+    let setup = case["setup"].as_array().into_iter().flatten();
+    setup.chain([&case["cmdUnderTest"]]).map(text)
+}
+
+/// The keys in `cake`'s JSON that a word speaks of.
+fn keys_of(word: &str) -> Result<&'static [&'static str]> {
+    Ok(
+        match word.trim_start_matches("no").trim_start_matches('-') {
+            "bandwidth" | "unlimited" => &["bandwidth"],
+            "autorate-ingress" => &["autorate"],
+            "rtt" => &["rtt"],
+            "besteffort" | "diffserv3" | "diffserv4" | "diffserv8" | "precedence" => &["diffserv"],
+            "flowblind" | "srchost" | "dsthost" | "hosts" | "flows" | "dual-srchost"
+            | "dual-dsthost" | "triple-isolate" => &["flowmode"],
+            "nat" => &["nat"],
+            "wash" => &["wash"],
+            "split-gso" => &["split_gso"],
+            "ack-filter" | "ack-filter-aggressive" => &["ack-filter"],
+            "memlimit" => &["memlimit"],
+            "fwmark" => &["fwmark"],
+            "atm" | "ptm" => &["atm", "raw"],
+            "overhead" => &["overhead", "raw"],
+            "conservative" => &["overhead", "raw", "atm"],
+            "mpu" => &["mpu"],
+            "ingress" | "egress" => &["ingress"],
+            value if value.starts_with(|c: char| c.is_ascii_digit()) => &[],
+            _ => bail!("the keys for {word:?} are not known here"),
+        },
+    )
+}
+
+/// Upstream's patterns spell out `cake`'s defaults, so the real `cake` says what to expect.
+fn cakes_cases(subject: &Subject) -> Result<()> {
+    let file = fs::read(format!("{}/tc-tests/qdiscs/cake.json", directory()?))?;
+    let cases: Vec<Value> = serde_json::from_slice(&file)?;
+    let (mut bench, mut compared) = (Bench::bare("")?, 0);
+    for case in &cases {
+        let name = text(&case["name"]);
+        let words = commands(case).flat_map(|it| it.split(' ').skip_while(|word| *word != "cake"));
+        let keys = words.filter(|word| *word != "cake").map(keys_of);
+        let keys = keys.collect::<Result<Vec<_>>>()?.concat();
+        let cakes = options_after(&mut bench, case, "cake")?;
+        let ours = options_after(&mut bench, case, subject.kind.name);
+        let Some(cakes) = cakes else {
+            ensure!(ours?.is_none(), "{name}: the qdisc is still there");
+            continue;
+        };
+        let out_of_range = subject.kind.options().find(|opt| {
+            let value = cakes.get(&key(opt)).and_then(Value::as_u64);
+            let is_outside =
+                |value: u64| value.wrapping_sub(opt.min) > opt.max.wrapping_sub(opt.min);
+            keys.contains(&opt.word) && value.is_some_and(is_outside)
+        });
+        let autorate = keys.contains(&"autorate").then_some("autorate-ingress");
+        if let Some(word) = autorate.or(out_of_range.map(|opt| opt.word)) {
+            let message = refusal(name, ours)?;
+            let reason = message.split_once("Error: ").map(|(_, reason)| reason);
+            ensure!(reason.is_some_and(|it| it.contains(word)), "{message}");
+            println!("{name}: {message}");
+            continue;
+        }
+        let ours = ours?.with_context(|| format!("{name}: there is no qdisc"))?;
+        for key in keys {
+            let (ours, cakes) = (ours.get(key), cakes.get(key));
+            ensure!(
+                ours.is_some() && ours == cakes,
+                "{name}: {key} is {ours:?}, and cake's {cakes:?}"
+            );
+            compared += 1;
+        }
+        if text(&case["verifyCmd"]).contains("class show") {
+            let classes = bench.near.netlink.classes()?.len();
+            ensure!(classes == subject.kind.classes.len(), "{name}: {classes}");
+        }
+    }
+    expect("values compared", compared.into(), 25.0..)
 }
