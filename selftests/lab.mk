@@ -4,7 +4,7 @@
 LAB := $(TOOL) $(BIN)/aqm-lab
 SCENARIO ?= selftests/scenarios/examples/dumbbell.toml
 
-.PHONY: lab-tool lab demo cost scorecard bench
+.PHONY: lab-tool lab demo cost scorecard rrul bench
 lab-tool:
 	$(CARGO) build --quiet -p aqm-lab
 
@@ -19,5 +19,8 @@ cost: lab-tool ## Count each qdisc's instructions for a packet (COST_ARGS=--quic
 
 scorecard: lab-tool ## Run the benchmark's scenarios and write the scorecard to build/bench/
 	$(LAB) bench $(ARGS)
+
+rrul: lab-tool ## Run flent's rrul through a gateway, beside cake (RRUL_ARGS='--seconds 60')
+	$(RUN) --user-mode --timeout 1800 $(BIN)/aqm-lab rrul $(RRUL_ARGS)
 
 bench: cost scorecard ## The whole benchmark: cost, then the scorecard

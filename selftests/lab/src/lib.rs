@@ -34,7 +34,7 @@ mod sojourn;
 mod statistics;
 mod traffic;
 
-pub use bench::{bench, CostBench};
+pub use bench::{bench, CostBench, Rrul};
 pub use demo::demo;
 pub use lab::{work, Lab};
 pub use network::{Iperf3, Iperf3Report, Namespace, Network, NetworkBuilder, Path};

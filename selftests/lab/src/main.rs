@@ -3,7 +3,7 @@
 //! `aqm-lab`: the lab's command line.
 
 use anyhow::Result;
-use aqm_lab::{CostBench, Lab, Report, Results, Scenario};
+use aqm_lab::{CostBench, Lab, Report, Results, Rrul, Scenario};
 use clap::Parser;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -42,6 +42,8 @@ enum Command {
     },
     /// In a guest in virtual time: count each qdisc's instructions for a packet
     Cost(CostBench),
+    /// In a guest: run flent's rrul through a gateway with raqm, and with cake
+    Rrul(Rrul),
     /// In a guest in virtual time: load a link through a FIFO, then through raqm
     Demo {
         /// Where the plot goes
@@ -99,6 +101,7 @@ fn obey(command: Command) -> Result<()> {
         Command::Report { results } => show(&Results::load(&results)?, &results)?,
         Command::Bench { output, lab } => aqm_lab::bench(&lab, &output)?,
         Command::Cost(cost) => cost.run()?,
+        Command::Rrul(rrul) => rrul.run()?,
         Command::Demo { output } => aqm_lab::demo(&output)?,
         Command::Work { folder } => aqm_lab::work(&folder)?,
     }

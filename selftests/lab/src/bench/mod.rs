@@ -9,9 +9,11 @@ mod measure;
 mod memory;
 mod pktgen;
 mod plots;
+mod rrul;
 mod score;
 
 pub use cost::CostBench;
+pub use rrul::Rrul;
 
 use crate::lab::Checkout;
 use crate::report::write;
