@@ -54,6 +54,8 @@ enum Command {
     Down(gateway::Down),
     /// Draw delay, rates, drop probability and drops as they change; plain lines when piped
     Watch(observe::Watch),
+    /// List tiers and hosts by rate, with their sojourn times, drops and marks; q quits
+    Top(observe::Top),
     /// Write samples of the statistics as JSON Lines or CSV
     Record(observe::Record),
     /// Print the statistics in Prometheus's text format
@@ -86,6 +88,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Apply(apply) => apply.run(),
         Command::Down(down) => down.run(),
         Command::Watch(watch) => watch.run(),
+        Command::Top(top) => top.run(),
         Command::Record(record) => record.run(),
         Command::Metrics(metrics) => metrics.run(),
         Command::Doctor => doctor::run(cli.json),

@@ -103,6 +103,11 @@ impl QdiscReader {
         self.place.device.is_some()
     }
 
+    /// The classes of all of a device's qdiscs.
+    pub fn classes(&mut self, device: u32) -> Result<Vec<Qdisc>> {
+        Ok(self.netlink.classes(device)?)
+    }
+
     /// Each qdisc with the name of its device.
     pub fn read(&mut self) -> Result<Vec<(String, Qdisc)>> {
         let mut qdiscs = self.netlink.qdiscs()?;

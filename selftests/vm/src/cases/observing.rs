@@ -2,6 +2,7 @@
 
 //! What `aqmctl` prints and says, and what other programs make of it.
 
+use crate::bench::frame::EF;
 use crate::cases::prelude::*;
 use serde_json::Value;
 use std::{fs, process::Command};
@@ -14,6 +15,11 @@ inventory::submit!(File(|suite| {
     suite
         .add(Stock, watch_prints_lines_in_a_pipe_and_draws_in_a_terminal)
         .cost(5);
+    suite.add(Stock, top_ranks_tiers_and_hosts_in_a_pipe);
+    suite
+        .add(Stock, top_draws_in_a_terminal_and_restores_it)
+        .cost(5);
+    suite.add(Stock, metrics_have_tiers_and_hosts_only_on_request);
     suite.add(Stock, flent_reads_our_statistics).cost(15);
 }));
 
@@ -274,6 +280,108 @@ fn flent_reads_our_statistics() -> Result<()> {
         } else {
             bench.ip(&format!("link del {device}"))?;
         }
+    }
+    Ok(())
+}
+
+/// A gateway on which one host fills the link for 40 s, and another has sent a little.
+fn busy_gateway() -> Result<Bench> {
+    let bench = Bench::new("nlred paper min 8000 max 9000 limit 9000 bandwidth 1mbit gateway")?;
+    // Fetching the program from the disk would make the clock leap, and the queue drain.
+    shell(&bench, "aqmctl top --count 1; aqmctl metrics")?;
+    bench.source.burst(Frame::udp(1250), 4000)?;
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    let call = Frame {
+        source: 9,
+        dscp: EF,
+        ..Frame::udp(200)
+    };
+    bench.source.burst(call, 3)?;
+    Ok(bench)
+}
+
+fn top_ranks_tiers_and_hosts_in_a_pipe() -> Result<()> {
+    let bench = busy_gateway()?;
+    let nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups";
+    let text = shell(&bench, "aqmctl top --count 2 --interval 100ms")?;
+    let rows = Vec::from_iter(text.lines().map(|line| Vec::from_iter(line.split(' '))));
+    let names = Vec::from_iter(rows.iter().skip(5).map(|row| row[1..6].join(" ")));
+    let wanted = [
+        "tier best-effort",
+        "tier voice",
+        "tier bulk",
+        "src 192.0.2.1",
+        "src 192.0.2.9",
+    ];
+    ensure!(
+        names == wanted.map(|name| format!("near nlred 10: {name}")) && !text.contains('\x1b'),
+        "{text}"
+    );
+    let figure = |row: usize, name, unit| -> Result<f64> {
+        let pair = rows[row].windows(2).find(|pair| pair[0] == name);
+        let number = pair.and_then(|pair| pair[1].strip_suffix(unit));
+        Ok(number.context(text.clone())?.parse()?)
+    };
+    expect("Mbit/s", figure(8, "rate", "Mbit/s")?, 0.97..1.02)?;
+    let peak = figure(8, "peak", "ms")?;
+    expect(
+        "the flood's mean, ms",
+        figure(8, "mean", "ms")?,
+        1000.0..peak,
+    )?;
+    expect("the call's peak, ms", figure(9, "peak", "ms")?, 0.0..20.0)?;
+    let text = shell(&bench, &format!("{nobody} aqmctl top --count 1"))?;
+    ensure!(text.contains("src 192.0.2.9"), "{text}");
+
+    let message = refusal("one queue", shell(&used("raqm")?, "aqmctl top --count 1"))?;
+    ensure!(message.contains("\"gateway\""), "{message}");
+    Ok(())
+}
+
+fn top_draws_in_a_terminal_and_restores_it() -> Result<()> {
+    let bench = busy_gateway()?;
+    for (key, status) in [("q", 0), ("C-c", 130)] {
+        let script = format!(
+            "tmux -L {key} new-session -d -x 80 -y 24 'trap : INT; modes=$(stty -g); aqmctl top -i 1000s
+                echo status $?; test $modes = $(stty -g) && echo restored; sleep 600'
+            await() {{
+                for _ in $(seq 100); do tmux -L {key} capture-pane -p | grep -q $1 && break; sleep 1; done
+            }}
+            await 192.0.2.9; tmux -L {key} send-keys x {key}; await restored
+            tmux -L {key} capture-pane -p; tmux -L {key} kill-server"
+        );
+        let screen = shell(&bench, &script)?;
+        let status = format!("status {status}\nrestored");
+        for part in ["near nlred 10:", "rate Mbit/s", "src 192.0.2.1", &status] {
+            ensure!(screen.contains(part), "{part} is not in\n{screen}");
+        }
+    }
+    Ok(())
+}
+
+fn metrics_have_tiers_and_hosts_only_on_request() -> Result<()> {
+    let bench = busy_gateway()?;
+    let labels = r#"device="near",kind="nlred",handle="10:",parent="root""#;
+    let text = shell(&bench, "sleep 1; aqmctl metrics")?;
+    ensure!(
+        !text.contains("192.0.2") && !text.contains("aqm_host"),
+        "{text}"
+    );
+    let with_hosts = shell(&bench, "aqmctl metrics --hosts")?;
+    let (voice, host) = (r#"tier="voice""#, r#"host="192.0.2.9",side="src""#);
+    for (text, name, own, value) in [
+        (&text, "tier_sent_packets_total", voice, 3),
+        (&text, "tier_threshold_rate_bytes_per_second", voice, 31_250),
+        (&with_hosts, "tier_marks_total", voice, 0),
+        (&with_hosts, "host_sent_bytes_total", host, 600),
+        (&with_hosts, "host_drops_total", host, 0),
+    ] {
+        let line = format!("\naqm_{name}{{{labels},{own}}} {value}\n");
+        let head = format!("# TYPE aqm_{name} ");
+        ensure!(
+            text.matches(&line).count() == 1 && text.matches(&head).count() == 1,
+            "{line} is not once in\n{text}"
+        );
     }
     Ok(())
 }

@@ -77,7 +77,7 @@ fn with_words(mut command: Command) -> Command {
     for (names, words) in [
         (&["add", "replace", "change"][..], every_word),
         (
-            &["del", "show", "watch", "record", "metrics"],
+            &["del", "show", "watch", "top", "record", "metrics"],
             place::WORDS.into(),
         ),
     ] {

@@ -1,13 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `aqmctl watch`, `record` and `metrics`.
+//! `aqmctl watch`, `top`, `record` and `metrics`.
 
 mod chart;
+mod classes;
+mod keyboard;
 mod metrics;
 mod record;
 mod sampler;
+mod screen;
+mod top;
 mod watch;
 
 pub use metrics::Metrics;
 pub use record::Record;
+pub use top::Top;
 pub use watch::Watch;

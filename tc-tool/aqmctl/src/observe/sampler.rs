@@ -7,7 +7,7 @@ use crate::{gateway, kinds};
 use anyhow::{ensure, Result};
 use aqm_core::option::{Opt, Unit};
 use aqm_core::uapi::shared::SECOND;
-use aqm_netlink::Qdisc;
+use aqm_netlink::{Handle, Qdisc};
 use aqm_tc::Statistics;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -44,6 +44,19 @@ pub struct Reading {
     pub qdisc: Qdisc,
     /// `None` for the `cake` to which `apply` fell back.
     pub statistics: Option<Statistics>,
+}
+
+impl Reading {
+    /// The qdisc's place, safe to print on a terminal.
+    pub fn title(&self) -> String {
+        let Self { device, qdisc, .. } = self;
+        let device = device.replace(char::is_control, "?");
+        let mut title = format!("{device} {} {}", qdisc.kind, qdisc.handle);
+        if qdisc.parent != Handle::ROOT {
+            title += &format!(" parent {}", qdisc.parent);
+        }
+        title
+    }
 }
 
 /// The chosen qdiscs that are of our kinds, or that `apply` made.
@@ -99,12 +112,28 @@ impl Sampler {
         Ok((sampler, present))
     }
 
+    pub fn reader(&mut self) -> &mut QdiscReader {
+        &mut self.reader
+    }
+
+    fn has_ended(&self) -> bool {
+        self.left == Some(0) || self.due >= self.duration
+    }
+
+    /// How long [`Self::sample`] would wait.
+    pub fn until_next(&self) -> Duration {
+        match self.has_ended() {
+            true => Duration::ZERO,
+            false => self.due.saturating_sub(self.start.elapsed()),
+        }
+    }
+
     pub fn sample(&mut self) -> Result<Option<Sample>> {
-        if self.left == Some(0) || self.due >= self.duration {
+        if self.has_ended() {
             return Ok(None);
         }
+        std::thread::sleep(self.until_next());
         self.left = self.left.map(|left| left - 1);
-        std::thread::sleep(self.due.saturating_sub(self.start.elapsed()));
         let (time, elapsed) = (SystemTime::UNIX_EPOCH.elapsed(), self.start.elapsed());
         let readings = readings(&mut self.reader)?;
         while self.due <= self.start.elapsed() {

@@ -5,12 +5,12 @@
 
 use super::chart;
 use super::sampler::{interval, End, Reading, Sample, Sampler};
+use super::screen::{self, Screen};
 use crate::place::Selection;
 use anyhow::Result;
 use aqm_core::uapi::shared::{DELAY, ECN_MARK, INPUT_RATE, PROB};
 use aqm_netlink::Handle;
 use std::collections::{BTreeMap, VecDeque};
-use std::io::{stdout, IsTerminal, Write};
 use std::time::Duration;
 
 /// Each measure's name, unit and decimal places.
@@ -59,23 +59,16 @@ impl Watch {
             duration: self.end.duration.map(|duration| duration + self.interval),
         };
         let (mut sampler, _) = Sampler::new(&self.selection, self.interval, &end)?;
-        let draws = stdout().is_terminal() && std::env::var("TERM").is_ok_and(|t| t != "dumb");
         let mut traces = Traces::new();
         while let Some(sample) = sampler.sample()? {
             let elapsed = sample.elapsed;
             traces = advance(traces, sample);
-            let text = if draws {
-                let (rows, columns) = console::Term::stdout().size();
-                screen(&traces, columns.into(), rows.into())
-            } else {
-                traces
-                    .values()
+            screen::show(&match Screen::find() {
+                Some(screen) => picture(&traces, screen),
+                None => (traces.values())
                     .filter_map(|trace| trace.line(elapsed))
-                    .collect()
-            };
-            let mut out = stdout().lock();
-            out.write_all(text.as_bytes())?;
-            out.flush()?;
+                    .collect(),
+            })?;
         }
         Ok(())
     }
@@ -123,18 +116,8 @@ fn number(value: f64, places: usize) -> String {
 }
 
 impl Trace {
-    fn title(&self) -> String {
-        let Reading { device, qdisc, .. } = &self.last;
-        let device = device.replace(char::is_control, "?");
-        let mut title = format!("{device} {} {}", qdisc.kind, qdisc.handle);
-        if qdisc.parent != Handle::ROOT {
-            title += &format!(" parent {}", qdisc.parent);
-        }
-        title
-    }
-
     fn line(&self, elapsed: Duration) -> Option<String> {
-        let mut line = format!("{:.2}s {}", elapsed.as_secs_f64(), self.title());
+        let mut line = format!("{:.2}s {}", elapsed.as_secs_f64(), self.last.title());
         for ((name, unit, places), value) in MEASURES.iter().zip(self.points.back()?) {
             line += &format!(" {name} {}{unit}", number(*value, *places));
         }
@@ -146,7 +129,7 @@ impl Trace {
         let counters = &self.last.qdisc.counters;
         let mut lines = vec![format!(
             "{}   queued {}   sent {}   dropped {}",
-            self.title(),
+            self.last.title(),
             counters.qlen,
             counters.sent_packets,
             counters.drops
@@ -178,10 +161,8 @@ impl Trace {
     }
 }
 
-/// The escapes and text that draw over the last picture.
-fn screen(traces: &Traces, columns: usize, rows: usize) -> String {
-    // The last row and column stay empty, so that nothing scrolls or wraps.
-    let (columns, rows) = (columns.saturating_sub(1), rows.saturating_sub(1));
+fn picture(traces: &Traces, screen: Screen) -> String {
+    let Screen { columns, rows } = screen;
     let each = rows / traces.len().max(1);
     let height = (each.saturating_sub(1) / MEASURES.len()).min(MAX_CHART_ROWS);
     let mut lines = Vec::new();
@@ -191,13 +172,5 @@ fn screen(traces: &Traces, columns: usize, rows: usize) -> String {
             _ => lines.extend(trace.picture(columns, height)),
         }
     }
-    if traces.is_empty() {
-        lines.push("Waiting for a qdisc to come back.".to_owned());
-    }
-    let mut text = "\x1b[H".to_owned();
-    for line in lines.iter().take(rows) {
-        text.extend(line.chars().take(columns));
-        text += "\x1b[K\n";
-    }
-    text + "\x1b[J"
+    screen.picture(&lines)
 }
