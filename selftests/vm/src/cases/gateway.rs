@@ -5,7 +5,7 @@
 use crate::bench::modules::unload;
 use crate::cases::prelude::*;
 use aqm_bench::Namespace;
-use serde_json::Value;
+use serde_json::{json, Value};
 use std::process::{Child, Command, Stdio};
 use std::{fs, thread, time::Duration};
 
@@ -24,6 +24,7 @@ inventory::submit!(File(|suite| {
     suite.add(Stock, a_filter_larger_than_a_page_is_read);
     suite.add(Stock, a_multiqueue_device_is_shaped_at_its_root);
     suite.add(Stock, cake_stands_in_while_the_module_is_missing);
+    suite.add(Stock, gateway_suits_each_direction_and_carries_over_to_cake);
     suite.add(Stock, an_interface_that_comes_back_is_shaped_again);
     suite.add(Stock, systemd_accepts_the_unit).cost(5);
 }));
@@ -378,4 +379,45 @@ fn systemd_accepts_the_unit() -> Result<()> {
         "{complaints}"
     );
     Ok(())
+}
+
+fn gateway_suits_each_direction_and_carries_over_to_cake() -> Result<()> {
+    let gateway = Gateway::new()?;
+    let expect_options = |device, kind: &str, wanted: Value| {
+        let root = gateway.root(device)?;
+        let mut wanted = wanted.as_object().into_iter().flatten();
+        let agrees = wanted.all(|(key, value)| root["options"][key] == *value);
+        ensure!(root["kind"] == kind && agrees, "{root}");
+        Ok(())
+    };
+    let file =
+        format!("{BOTH}\noptions = 'gateway'\nupload-options = 'ack-filter wash fwmark 0xf0'");
+    let expect_gateway = |kind| {
+        gateway.apply(&[("near", &file)])?;
+        let up = json!({
+            "flowmode": "dual-srchost", "nat": true, "diffserv": "diffserv3",
+            "wash": true, "ack-filter": "enabled", "fwmark": "0xf0",
+        });
+        let down = json!({
+            "flowmode": "dual-dsthost", "nat": true, "diffserv": "besteffort",
+            "wash": false, "ack-filter": "disabled", "ingress": true,
+        });
+        expect_options("near", kind, up)?;
+        expect_options("aqm-near", kind, down)?;
+        ensure!(gateway.apply(&[("near", &file)])? == "Nothing to change.\n");
+        Ok(())
+    };
+    let missing = MissingModule::new()?;
+    expect_gateway("cake")?;
+    for tiers in ["diffserv4", "diffserv8", "precedence", "besteffort"] {
+        let options = format!("upload = '4mbit'\noptions = 'flows 1024 {tiers}'");
+        gateway.apply(&[("near", &options)])?;
+        let wanted = json!({
+            "flowmode": "triple-isolate", "nat": false, "diffserv": tiers,
+            "wash": false, "ack-filter": "disabled", "fwmark": "0",
+        });
+        expect_options("near", "cake", wanted)?;
+    }
+    drop(missing);
+    expect_gateway("raqm")
 }

@@ -165,7 +165,7 @@ fn string<'a>(
         "upload" | "download" => "95mbit",
         "link" => "docsis",
         "kind" => DEFAULT_KIND,
-        _ => "flows 1024",
+        _ => "gateway",
     };
     let message = format!("{key} takes text in quotes, as in: {key} = \"{example}\"");
     let text = value.get_ref().as_str().ok_or(fault(value, message))?;

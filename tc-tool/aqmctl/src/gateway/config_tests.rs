@@ -30,6 +30,18 @@ fn version_1_still_opens() {
 }
 
 #[test]
+fn gateway_takes_the_form_of_each_direction() {
+    let file = "[[interface]]\nname = 'eth0'\nupload = '1mbit'\ndownload = '9mbit'\n\
+                options = 'gateway'\nupload-options = 'diffserv4'";
+    let expected = [
+        "eth0",
+        "raqm bandwidth 1Mbit diffserv4 flows 1024 dual-srchost nat",
+        "raqm bandwidth 9Mbit besteffort flows 1024 dual-dsthost nat ingress",
+    ];
+    assert_eq!(meaning(file.as_bytes()), expected);
+}
+
+#[test]
 fn the_example_opens() {
     assert_eq!(meaning(include_bytes!("../../aqmctl.toml"))[0], "eth0");
 }

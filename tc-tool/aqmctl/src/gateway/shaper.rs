@@ -5,7 +5,10 @@
 use crate::kinds;
 use aqm_core::attribute;
 use aqm_core::settings::Settings;
-use aqm_core::uapi::shared::{ATM, BANDWIDTH, INGRESS, MPU, OVERHEAD, RAW};
+use aqm_core::uapi::shared::{
+    DiffServ, FlowMode, ACK_FILTER, ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, FWMARK, INGRESS, MPU, NAT,
+    OVERHEAD, RAW, WASH,
+};
 use aqm_netlink::{attribute::find, Handle, Qdisc};
 use aqm_tc::{show_value, Options};
 use std::collections::BTreeMap;
@@ -19,22 +22,43 @@ const CAKE: &str = "cake";
 const TCA_CAKE_BASE_RATE64: u16 = 2;
 const TCA_CAKE_DIFFSERV_MODE: u16 = 3;
 const TCA_CAKE_ATM: u16 = 4;
+const TCA_CAKE_FLOW_MODE: u16 = 5;
 const TCA_CAKE_OVERHEAD: u16 = 6;
+const TCA_CAKE_NAT: u16 = 11;
 const TCA_CAKE_RAW: u16 = 12;
+const TCA_CAKE_WASH: u16 = 13;
 const TCA_CAKE_MPU: u16 = 14;
 const TCA_CAKE_INGRESS: u16 = 15;
-const CAKE_DIFFSERV_BESTEFFORT: u64 = 3;
+const TCA_CAKE_ACK_FILTER: u16 = 16;
+const TCA_CAKE_FWMARK: u16 = 18;
 
-/// What `cake` takes over from our kinds: its attribute for each option. The values mean the same.
-const CAKE_OPTIONS: [(u16, aqm_core::option::Opt); 5] = [
+/// The DiffServ modes in the order of `cake`'s numbers.
+const CAKE_DIFFSERV: [DiffServ; 5] = [
+    DiffServ::Three,
+    DiffServ::Four,
+    DiffServ::Eight,
+    DiffServ::BestEffort,
+    DiffServ::Precedence,
+];
+
+/// What `cake` takes over from our kinds: its attribute for each option. The values mean the same,
+/// but for [`CAKE_DIFFSERV`].
+const CAKE_OPTIONS: [(u16, aqm_core::option::Opt); 11] = [
     (TCA_CAKE_BASE_RATE64, BANDWIDTH.erase()),
     (TCA_CAKE_OVERHEAD, OVERHEAD.erase()),
     (TCA_CAKE_MPU, MPU.erase()),
     (TCA_CAKE_ATM, ATM.erase()),
     (TCA_CAKE_INGRESS, INGRESS.erase()),
+    (TCA_CAKE_FLOW_MODE, FLOW_MODE.erase()),
+    (TCA_CAKE_NAT, NAT.erase()),
+    (TCA_CAKE_DIFFSERV_MODE, DIFFSERV.erase()),
+    (TCA_CAKE_FWMARK, FWMARK.erase()),
+    (TCA_CAKE_WASH, WASH.erase()),
+    (TCA_CAKE_ACK_FILTER, ACK_FILTER.erase()),
 ];
 
-/// A kind, and the options given to it by attribute. `cake`'s go by our attributes too.
+/// A kind, and the options given to it by attribute. `cake`'s go by our attributes too, with its
+/// own values.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Shaper {
     pub kind: String,
@@ -72,7 +96,7 @@ impl Shaper {
         Self { kind, given }
     }
 
-    /// `cake` at the same rate and with the same framing, unless this is no kind of ours.
+    /// `cake` with the same rate, framing, hosts, tiers and ACK filter, if this is a kind of ours.
     pub fn as_cake(&self) -> Option<Self> {
         let given = self.given.iter().map(|(&attr, &value)| (attr, Some(value)));
         let settings = Settings::new(kinds::find(&self.kind)?).with(given).ok()?;
@@ -81,18 +105,22 @@ impl Shaper {
             .map(|(_, opt)| opt)
             .copied()
             .chain([RAW.erase()]);
-        Some(Self {
-            kind: CAKE.to_owned(),
-            given: options
-                .map(|o| (o.attr, settings.get(&o).unwrap_or(0)))
-                .collect(),
-        })
+        let values = options.map(|o| (o.attr, settings.get(&o).unwrap_or(0)));
+        let mut given = BTreeMap::from_iter(values);
+        // Unless a mode is named, `cake` keeps its own, which is fairer than our default.
+        let mode = self.given.get(&FLOW_MODE.attr).copied();
+        given.insert(FLOW_MODE.attr, mode.unwrap_or(FlowMode::Triple as u64));
+        let tiers = settings.value(&DIFFSERV);
+        let tiers = CAKE_DIFFSERV.iter().position(|&mode| mode == tiers)?;
+        given.insert(DIFFSERV.attr, tiers as u64);
+        let kind = CAKE.to_owned();
+        Some(Self { kind, given })
     }
 
     /// The `TCA_OPTIONS` that make a new qdisc, or the `old` one of the same kind, into this.
     pub fn attributes(&self, old: Option<&Self>) -> Vec<u8> {
         if self.kind == CAKE {
-            return self.cake_attributes();
+            return self.cake_attributes(old);
         }
         let old = old.into_iter().flat_map(|old| old.given.keys());
         let mut values: BTreeMap<_, _> = old.map(|&attr| (attr, None)).collect();
@@ -101,13 +129,16 @@ impl Shaper {
         values.into_iter().flat_map(encode).collect()
     }
 
-    fn cake_attributes(&self) -> Vec<u8> {
+    fn cake_attributes(&self, old: Option<&Self>) -> Vec<u8> {
         let value = |attr| self.given.get(&attr).copied().unwrap_or(0);
         let all = CAKE_OPTIONS.map(|(attr, opt)| (attr, value(opt.attr)));
-        let mode = (TCA_CAKE_DIFFSERV_MODE, CAKE_DIFFSERV_BESTEFFORT);
+        // On a kernel without conntrack, `cake` refuses even `nonat`.
+        let has_nat = |shaper: &Self| shaper.given.get(&NAT.attr) == Some(&1);
+        let names_nat = has_nat(self) || old.is_some_and(has_nat);
+        let all = (all.into_iter()).filter(|&(attr, _)| attr != TCA_CAKE_NAT || names_nat);
         let raw = (value(RAW.attr) != 0).then_some((TCA_CAKE_RAW, 0));
         let mut bytes = Vec::new();
-        for (attr, value) in all.into_iter().chain([mode]).chain(raw) {
+        for (attr, value) in all.chain(raw) {
             if attr == TCA_CAKE_BASE_RATE64 {
                 bytes.extend(attribute::encode(attr, Some(value)));
             } else {
