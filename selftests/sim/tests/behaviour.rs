@@ -123,10 +123,10 @@ fn framing_charges_what_cake_does() {
         charge(&[(OVERHEAD.erase(), 30), (ATM.erase(), 2)], &full),
         1530 + 24
     );
-    let mut train = full;
-    train.segments = 10;
+    let mut gso = full;
+    gso.segments = 10;
     assert_eq!(
-        charge(&[(OVERHEAD.erase(), 40), (ATM.erase(), 1)], &train),
+        charge(&[(OVERHEAD.erase(), 40), (ATM.erase(), 1)], &gso),
         10 * 33 * 53
     );
 }

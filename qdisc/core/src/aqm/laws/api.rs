@@ -13,7 +13,7 @@ pub const TUPDATE: Opt<Nanos> = Opt::time(32, "tupdate", "1/S, the time between 
 pub const RETUNE: Opt<Nanos> = Opt::time(
     33,
     "retune",
-    "The time over which the loss rate is measured before it picks new gains.",
+    "The time over which the loss rate is measured before it selects new gains.",
 )
 .range(1000, 3600 * SECOND)
 .default(SECOND);
