@@ -240,6 +240,8 @@ impl Estimator {
                 self.drain.rate().unwrap_or_default().0,
             ),
             (&shared::INPUT_RATE, self.traffic.input_rate(now).0),
+            (&shared::ARRIVED_BYTES, self.traffic.all_arrived()),
+            (&shared::DRAINED_BYTES, self.traffic.departed),
             (&shared::LINK_RATE, capacity.0),
             (
                 &shared::TARGET_DELAY,

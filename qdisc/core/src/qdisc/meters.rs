@@ -142,6 +142,8 @@ pub(super) struct TrafficMeter {
     since: Nanos,
     arrived_bytes: u64,
     arrived_segments: u64,
+    /// The bytes that arrived before this sample.
+    arrived_before: u64,
     /// All that has ever departed, and its value when the sample began.
     pub(super) departed: u64,
     departed_before: u64,
@@ -155,6 +157,11 @@ impl TrafficMeter {
     pub(super) fn arrived(&mut self, bytes: u32, segments: u32) {
         self.arrived_bytes = self.arrived_bytes.wrapping_add(bytes.into());
         self.arrived_segments = self.arrived_segments.wrapping_add(segments.into());
+    }
+
+    /// The bytes that have ever arrived.
+    pub(super) fn all_arrived(&self) -> u64 {
+        self.arrived_before.wrapping_add(self.arrived_bytes)
     }
 
     /// Ends the sample if it is time, and gives the bytes that left in it and its length.
@@ -175,6 +182,7 @@ impl TrafficMeter {
             since: now,
             departed: self.departed,
             departed_before: self.departed,
+            arrived_before: self.all_arrived(),
             input_rate: self.input_rate(now),
             mean_size: mean_size as u32,
             ..Self::default()

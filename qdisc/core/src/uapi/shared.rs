@@ -334,6 +334,16 @@ pub const ACK_DROPS: Stat = Stat::counter(
     "ack_drops",
     "ACKs that the filter removed. They count as dropped too.",
 );
+pub const ARRIVED_BYTES: Stat = Stat::counter(
+    16,
+    "arrived_bytes",
+    "The bytes of all arrivals, dropped ones too, with the link's framing.",
+);
+pub const DRAINED_BYTES: Stat = Stat::counter(
+    17,
+    "drained_bytes",
+    "The bytes sent, with the link's framing.",
+);
 
 /// Every kind's statistics. The first eight are those of `pie`.
 pub const STATS: &[Stat] = &[
@@ -352,4 +362,6 @@ pub const STATS: &[Stat] = &[
     MEMORY_USED,
     ACTIVE_FLOWS,
     ACK_DROPS,
+    ARRIVED_BYTES,
+    DRAINED_BYTES,
 ];
