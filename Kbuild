@@ -66,7 +66,7 @@ quiet_cmd_aqm_check = SKIP    the panic check of $<: with CONFIG_RUST_DEBUG_ASSE
       cmd_aqm_check = touch $@
 else
 quiet_cmd_aqm_check = PANICS  $<
-      cmd_aqm_check = bash $(src)/qdisc/check-panics $(NM) $< && touch $@
+      cmd_aqm_check = bash $(src)/qdisc/check-panics $(NM) $< || exit; touch $@
 endif
 
 $(obj)/%.checked: $(obj)/%.o FORCE

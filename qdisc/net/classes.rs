@@ -54,11 +54,13 @@ pub(super) unsafe fn classify<T: Operations>(
     sch: *mut bindings::Qdisc,
     to_free: *mut *mut bindings::sk_buff,
 ) -> Result<(SkBuff, Classified), c_int> {
-    // SAFETY: The qdisc is valid, and its handle never changes.
-    let handle = unsafe { (*sch).handle };
-    // Without a handle, as a default qdisc, socket priorities would be taken for classes.
-    let is_ours = skb.priority() >> 16 == handle >> 16 && handle != 0;
-    let priority = if is_ours { skb.priority() as u16 } else { 0 };
+    // Sockets' priorities have no major number. A default qdisc has none either, and must not take
+    // them for its classes.
+    let priority = match skb.priority() {
+        0..=0xffff => 0,
+        // SAFETY: The qdisc is valid, and its handle never changes.
+        id => u16::try_from(id ^ unsafe { (*sch).handle }).unwrap_or(0),
+    };
     // SAFETY: The qdisc is valid. This is `rcu_access_pointer()`.
     let has_filters =
         !unsafe { (&raw const (*private::<T>(sch)).filters).read_volatile() }.is_null();

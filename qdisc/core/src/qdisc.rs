@@ -100,6 +100,7 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
             self.follow_link(now, env);
         }
         (self.estimator.last_arrival, self.tick) = (now, env.tick());
+        self.shaper.saw(now);
         let (headers, cb) = self.classify(&mut packet, overrides, now);
         if segments > 1 && wire > self.split_above {
             return self.admit_segments(packet, &headers, cb, env);
@@ -198,6 +199,10 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         if !self.shaper.is_on() {
             return Some(Ready(Nanos::ZERO));
         }
+        if let Some(time) = self.shaper.still_holds_until() {
+            env.wake_at(time);
+            return None;
+        }
         let now = env.now();
         if let Some(time) = self.shaper.holds_until(now) {
             env.wake_at(time);
@@ -210,8 +215,14 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
     #[inline(always)]
     pub fn take(&mut self, Ready(time): Ready, env: &mut impl Env<P>) -> Option<P::Packet> {
         let now = self.shaper.is_on().then_some(time);
-        let mut call = Call::new(&mut self.ledger, &mut self.shaper, env, now);
-        let packet = self.root.dequeue(&mut call)?;
+        let (packet, read) = match self.root.dequeue_unsignalled() {
+            Some(packet) => (packet, now),
+            None => {
+                let mut call = Call::new(&mut self.ledger, &mut self.shaper, env, now);
+                (self.root.dequeue(&mut call)?, call.time_if_read())
+            }
+        };
+        let mut call = Call::new(&mut self.ledger, &mut self.shaper, env, read);
         call.sent(&packet);
 
         let (bytes, is_backlogged) = (packet.cb().wire, call.packets() != 0);

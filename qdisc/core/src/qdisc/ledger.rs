@@ -189,6 +189,11 @@ impl<'a, P: Platform, E: Env<P>> Call<'a, P, E> {
         }
     }
 
+    #[inline(always)]
+    pub(super) fn time_if_read(&self) -> Option<Nanos> {
+        self.now
+    }
+
     /// Counts out a packet that leaves for the link.
     #[inline(always)]
     pub(super) fn sent(&mut self, packet: &P::Packet) {

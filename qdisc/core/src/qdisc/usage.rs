@@ -126,12 +126,12 @@ impl<P: Platform> Usage<P> {
 
     #[inline(never)]
     fn claim(set: &mut [Host], key: &HostKey, now: Nanos) -> Option<usize> {
-        let idle = set
-            .iter_mut()
-            .enumerate()
-            .filter(|(_, host)| host.account.stats.qlen == 0);
-        let (way, host) = idle.min_by_key(|(_, host)| (host.key.is_some(), host.account.window))?;
-        *host = Host {
+        let rank = |way: usize| {
+            let host = set.get(way).filter(|host| host.account.stats.qlen == 0)?;
+            Some((host.key.is_some(), host.account.window, way))
+        };
+        let (_, _, way) = (0..WAYS).filter_map(rank).min()?;
+        *set.get_mut(way)? = Host {
             key: Some(*key),
             account: Account {
                 window: window_of(now),

@@ -76,6 +76,14 @@ impl<P: Platform, A: QueueManager> Scheduler<P> for Managed<P, A> {
             Self::Flows(inner) => inner.bypass(packet),
         }
     }
+
+    #[inline(always)]
+    fn dequeue_unsignalled(&mut self) -> Option<P::Packet> {
+        match self {
+            Self::Single(inner) => inner.dequeue_unsignalled(),
+            Self::Flows(_) => None,
+        }
+    }
 }
 
 impl<P: Platform, A: QueueManager> Configurable<P> for Managed<P, A> {

@@ -61,6 +61,14 @@ impl<P: Platform, S: Configurable<P>> Scheduler<P> for Root<P, S> {
             Self::Tiers(inner) => inner.bypass(packet),
         }
     }
+
+    #[inline(always)]
+    fn dequeue_unsignalled(&mut self) -> Option<P::Packet> {
+        match self {
+            Self::Plain(inner) => inner.dequeue_unsignalled(),
+            Self::Tiers(_) => None,
+        }
+    }
 }
 
 impl<P: Platform, S: Configurable<P>> Configurable<P> for Root<P, S> {

@@ -80,6 +80,12 @@ pub trait Scheduler<P: Platform> {
     fn bypass(&mut self, packet: P::Packet) -> Result<(), P::Packet> {
         Err(packet)
     }
+
+    /// Takes the next packet if no AQM has a say in that, or leaves it for [`Self::dequeue`].
+    #[inline(always)]
+    fn dequeue_unsignalled(&mut self) -> Option<P::Packet> {
+        None
+    }
 }
 
 /// The control path of a scheduler.

@@ -131,11 +131,18 @@ impl<P: Platform, A: QueueManager> Scheduler<P> for SingleQueue<P, A> {
 
     #[inline(always)]
     fn dequeue(&mut self, cx: &mut impl Context<P>) -> Option<P::Packet> {
-        let packet = self.fifo.pop()?;
+        self.dequeue_unsignalled().or_else(|| {
+            let packet = self.fifo.pop()?;
+            Some(self.drop_from_head(packet, cx))
+        })
+    }
+
+    #[inline(always)]
+    fn dequeue_unsignalled(&mut self) -> Option<P::Packet> {
         if A::READS_PACKETS || self.aqm.guards.is_overrun(self.fifo.backlog()) {
-            return Some(self.drop_from_head(packet, cx));
+            return None;
         }
-        Some(packet)
+        self.fifo.pop()
     }
 
     fn drop_longest(&mut self, cx: &mut impl Context<P>) -> bool {
@@ -155,6 +162,8 @@ impl<P: Platform, A: QueueManager> Scheduler<P> for SingleQueue<P, A> {
         if !(self.aqm.guards.are_on() && self.aqm.aqm.on_bypass(packet.cb().wire)) {
             return Err(packet);
         }
+        // It is empty, and saying so spares the tests of a general push.
+        self.fifo = Fifo::new();
         self.fifo.push(packet);
         Ok(())
     }

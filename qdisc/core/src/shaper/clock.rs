@@ -13,6 +13,9 @@ const MAX_CATCH_UP: Nanos = Nanos::millis(10);
 /// The most dropped bytes that can wait to be charged: four GSO packets of 64 KB.
 const MAX_DEBT: u32 = 1 << 18;
 
+/// The kernel polls within this time of an enqueue or a dequeue.
+const POLL_DELAY: Nanos = Nanos::micros(5);
+
 #[derive(Default)]
 pub(crate) struct Shaper {
     /// 0 is unlimited.
@@ -26,6 +29,8 @@ pub(crate) struct Shaper {
     debt: u32,
     /// Whether a packet has been waiting since the last one left, or since before its time.
     is_backlogged: Cell<bool>,
+    /// The latest that the next poll is likely to come, or 0 if nothing suggests a time.
+    polled_by: Cell<Nanos>,
 }
 
 impl Shaper {
@@ -46,6 +51,7 @@ impl Shaper {
             self.next = now + Nanos(proportion((self.next - now).0, self.rate.0, rate.0));
         }
         self.rate = rate;
+        self.polled_by.take();
         self.byte_time = Fixed::<32>::of(1_000_000_000, rate.0)
             .to_bits()
             .unsigned_abs();
@@ -60,10 +66,25 @@ impl Shaper {
         })
     }
 
+    /// Notes a reading of the clock, which a poll is about to follow.
+    #[inline(always)]
+    pub(crate) fn saw(&mut self, now: Nanos) {
+        self.polled_by.set(Nanos(now.0.wrapping_add(POLL_DELAY.0)));
+    }
+
+    /// [`Self::holds_until`] without the clock, for the poll that follows a reading. If that comes
+    /// late after all, the timer is set for the past and fires at once.
+    #[inline(always)]
+    pub(crate) fn still_holds_until(&self) -> Option<Nanos> {
+        let time = Some(self.polled_by.take()).filter(|&time| time != Nanos::ZERO)?;
+        self.holds_until(time)
+    }
+
     /// Charges for a packet. Time in which nothing waited earns no credit, but repays the debt.
     #[inline(always)]
     pub(crate) fn sent(&mut self, mut bytes: u32, is_backlogged: bool, now: Nanos) {
         let was_backlogged = self.is_backlogged.replace(is_backlogged);
+        self.polled_by.set(if is_backlogged { Nanos(now.0.wrapping_add(POLL_DELAY.0)) } else { Nanos::ZERO });
         if self.debt != 0 {
             bytes = self.with_repayment(bytes, was_backlogged, now);
         }
