@@ -246,6 +246,11 @@ fn settings_after(
     }
 }
 
+#[inline(always)]
+fn boxed<T>(value: T) -> Result<KBox<T>, NoMemory> {
+    runtime::boxed(value).map_err(|_| NoMemory)
+}
+
 fn no_memory(kind: &str, extack: &mut ExtAck<'_>) -> Error {
     extack.say(format_args!("{kind}: out of memory"));
     ENOMEM
@@ -286,9 +291,7 @@ where
             context.attach_point(),
             extack,
         )?;
-        let qdisc =
-            Self::new(settings, context).map_err(|NoMemory| no_memory(Self::NAME, extack))?;
-        runtime::boxed(qdisc).map_err(|_| no_memory(Self::NAME, extack))
+        Self::new_in(&settings, context, boxed).map_err(|NoMemory| no_memory(Self::NAME, extack))
     }
 
     #[inline(always)]
@@ -320,7 +323,7 @@ where
         let settings = settings_after(&old, options, this.attach_point(), extack)?;
         // Tables are allocated before the lock is taken, and the old ones freed after it.
         let mut change =
-            Change::new(&old, settings).map_err(|NoMemory| no_memory(Self::NAME, extack))?;
+            Change::new_in(&old, &settings, boxed).map_err(|NoMemory| no_memory(Self::NAME, extack))?;
         this.write(|qdisc, context| {
             qdisc.change(&mut change, context);
             while qdisc.is_over_limit(context) && context.drop_requeued() {

@@ -16,7 +16,7 @@ use crate::math::units::Nanos;
 use crate::packet::classify::{Classifier, Headers};
 use crate::platform::{Cb, DropReason, Env, Packet, Platform};
 use crate::sched::root::Root;
-use crate::sched::scheduler::{Configurable, Context, Scheduler};
+use crate::sched::scheduler::{Context, Scheduler};
 use crate::sched::Discipline;
 use crate::shaper::{Framing, Shaper};
 use crate::uapi::settings::Settings;

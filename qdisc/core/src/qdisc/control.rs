@@ -10,62 +10,101 @@ use crate::math::units::Nanos;
 use crate::packet::classify::{Classifier, Overrides};
 use crate::platform::{Cb, DropReason, Env, NoMemory, Packet, Platform};
 use crate::sched::root::Root;
-use crate::sched::scheduler::{Configurable, Scheduler};
+use crate::sched::scheduler::Scheduler;
 use crate::sched::Discipline;
 use crate::shaper::{Framing, Shaper};
 use crate::uapi::settings::Settings;
 use crate::uapi::shared::{FlowMode, BANDWIDTH, DIFFSERV, FLOWS};
 use crate::uapi::stat::{ClassStats, Report};
+use core::ops::DerefMut;
 
 /// New settings, with all that they need allocated, so that applying them cannot fail.
 pub struct Change<P: Platform, D: Discipline> {
     settings: Settings,
     /// The new scheduler, if the old one's tables do not fit. Afterwards it is the old one.
-    root: Option<Root<P, D::Queue<P>>>,
+    root: Root<P, D::Queue<P>>,
+    is_reshaped: bool,
     usage: Option<Usage<P>>,
 }
 
 impl<P: Platform, D: Discipline> Change<P, D> {
     /// Prepares to go from a qdisc's `old` settings to `settings`.
     pub fn new(old: &Settings, settings: Settings) -> Result<Self, NoMemory> {
-        let shape = |settings| {
-            (
-                FlowMode::of(settings),
-                settings.value(&FLOWS),
-                settings.value(&DIFFSERV),
-            )
-        };
-        let (root, usage) = match shape(old) == shape(&settings) {
-            true => (None, None),
-            false => (Some(Root::new(&settings)?), Usage::new(&settings)?),
-        };
-        Ok(Self {
-            settings,
-            root,
-            usage,
-        })
+        let mut change = Self::place(&settings, Ok)?;
+        change.build(old).map(|()| change)
+    }
+
+    /// The same, built in the place that `boxed` gives it. See [`Qdisc::new_in`].
+    pub fn new_in<B: DerefMut<Target = Self>>(
+        old: &Settings,
+        settings: &Settings,
+        boxed: impl FnOnce(Self) -> Result<B, NoMemory>,
+    ) -> Result<B, NoMemory> {
+        let mut change = Self::place(settings, boxed)?;
+        change.build(old).map(|()| change)
+    }
+
+    #[inline(never)]
+    fn place<B>(settings: &Settings, boxed: impl FnOnce(Self) -> Result<B, NoMemory>) -> Result<B, NoMemory> {
+        boxed(Self { root: Root::empty()?, settings: settings.clone(), is_reshaped: false, usage: None })
+    }
+
+    fn build(&mut self, old: &Settings) -> Result<(), NoMemory> {
+        let shape = |settings| (FlowMode::of(settings), settings.value(&FLOWS), settings.value(&DIFFSERV));
+        self.is_reshaped = shape(old) != shape(&self.settings);
+        if self.is_reshaped {
+            self.root.build(&self.settings)?;
+            self.usage = Usage::new(&self.settings)?;
+        }
+        Ok(())
     }
 }
 
 impl<P: Platform, D: Discipline> Qdisc<P, D> {
     /// An empty qdisc.
     pub fn new(settings: Settings, env: &mut impl Env<P>) -> Result<Self, NoMemory> {
+        let mut qdisc = Self::place(&settings, env, Ok)?;
+        qdisc.build(env).map(|()| qdisc)
+    }
+
+    /// The same, built in the place that `boxed` gives it. Returned by value, a scheduler is on the
+    /// stack once for each level of its nest, and the kernel's stack has 16 KB.
+    pub fn new_in<B: DerefMut<Target = Self>>(
+        settings: &Settings,
+        env: &mut impl Env<P>,
+        boxed: impl FnOnce(Self) -> Result<B, NoMemory>,
+    ) -> Result<B, NoMemory> {
+        let mut qdisc = Self::place(settings, env, boxed)?;
+        qdisc.build(env).map(|()| qdisc)
+    }
+
+    #[inline(never)]
+    fn place<B>(
+        settings: &Settings,
+        env: &mut impl Env<P>,
+        boxed: impl FnOnce(Self) -> Result<B, NoMemory>,
+    ) -> Result<B, NoMemory> {
         let mut secret = || (u64::from(env.random()) << 32) | u64::from(env.random());
         let key = [secret(), secret()];
-        let mut qdisc = Self {
-            ledger: Ledger::new(Usage::new(&settings)?),
+        boxed(Self {
+            root: Root::empty()?,
+            ledger: Ledger::new(),
             shaper: Shaper::default(),
-            framing: Framing::new(&settings),
-            split_above: 0,
+            framing: Framing::new(settings),
+            split_above: u32::MAX,
             tick: env.tick().wrapping_sub(1),
             may_bypass: false,
-            estimator: Estimator::new(&settings, env.now()),
-            classifier: Classifier::new(&settings, Default::default(), key),
-            root: Root::new(&settings)?,
-            settings,
-        };
-        qdisc.configure(env);
-        Ok(qdisc)
+            estimator: Estimator::new(settings, env.now()),
+            classifier: Classifier::new(settings, Default::default(), key),
+            settings: settings.clone(),
+        })
+    }
+
+    fn build(&mut self, env: &mut impl Env<P>) -> Result<(), NoMemory> {
+        self.ledger.usage = Usage::new(&self.settings)?;
+        self.root.build(&self.settings)?;
+        self.configure(env);
+        Ok(())
     }
 
     /// Has every part but the scheduler read its options.
@@ -100,14 +139,14 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
     pub fn change(&mut self, change: &mut Change<P, D>, env: &mut impl Env<P>) {
         let now = env.now();
         core::mem::swap(&mut self.settings, &mut change.settings);
-        if let Some(root) = &mut change.root {
-            core::mem::swap(&mut self.root, root);
+        if change.is_reshaped {
+            core::mem::swap(&mut self.root, &mut change.root);
             core::mem::swap(&mut self.ledger.usage, &mut change.usage);
-            self.root.inherit(root);
+            self.root.inherit(&change.root);
         }
         self.root.change(&change.settings, &self.settings, now);
         self.configure(env);
-        while let Some(mut packet) = change.root.as_mut().and_then(Root::drain) {
+        while let Some(mut packet) = change.root.drain() {
             let (headers, new) = self.classify(&mut packet, Overrides::default(), now);
             let old = packet.cb();
             let cb = Cb {

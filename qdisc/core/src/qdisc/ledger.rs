@@ -48,7 +48,7 @@ pub(super) struct Ledger<P: Platform> {
 }
 
 impl<P: Platform> Ledger<P> {
-    pub(super) fn new(usage: Option<Usage<P>>) -> Self {
+    pub(super) fn new() -> Self {
         Self {
             packets: 0,
             limit: 0,
@@ -57,7 +57,7 @@ impl<P: Platform> Ledger<P> {
             memlimit: 0,
             ingress: false,
             counters: Counters::default(),
-            usage,
+            usage: None,
         }
     }
 

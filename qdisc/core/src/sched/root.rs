@@ -71,20 +71,32 @@ impl<P: Platform, S: Configurable<P>> Scheduler<P> for Root<P, S> {
     }
 }
 
-impl<P: Platform, S: Configurable<P>> Configurable<P> for Root<P, S> {
-    fn needs(settings: &Settings) -> Needs {
+/// The control path: that of a [`Configurable`], but that it is built in place.
+impl<P: Platform, S: Configurable<P>> Root<P, S> {
+    pub(crate) fn needs(settings: &Settings) -> Needs {
         S::needs(settings)
     }
 
-    fn new(settings: &Settings) -> Result<Self, NoMemory> {
+    /// One that has no queue, until [`Self::build`].
+    pub(crate) fn empty() -> Result<Self, NoMemory> {
+        Tiers::empty().map(Self::Tiers)
+    }
+
+    pub(crate) fn build(&mut self, settings: &Settings) -> Result<(), NoMemory> {
         match settings.value(&DIFFSERV) {
-            DiffServ::BestEffort => S::new(settings).map(Self::Plain),
-            mode => Tiers::new(settings, mode).map(Self::Tiers),
+            DiffServ::BestEffort => self.build_plain(settings),
+            mode => Tiers::new(settings, mode).map(|tiers| *self = Self::Tiers(tiers)),
         }
     }
 
+    #[inline(never)]
+    fn build_plain(&mut self, settings: &Settings) -> Result<(), NoMemory> {
+        *self = Self::Plain(S::new(settings)?);
+        Ok(())
+    }
+
     /// Best effort carries on the AQM of the old best effort, and the counters of all old tiers.
-    fn inherit(&mut self, old: &Self) {
+    pub(crate) fn inherit(&mut self, old: &Self) {
         let heir = match self {
             Self::Plain(inner) => Some(inner),
             Self::Tiers(tiers) => tiers.best_effort_mut(),
@@ -98,49 +110,49 @@ impl<P: Platform, S: Configurable<P>> Configurable<P> for Root<P, S> {
         }
     }
 
-    fn change(&mut self, old: &Settings, new: &Settings, now: Nanos) {
+    pub(crate) fn change(&mut self, old: &Settings, new: &Settings, now: Nanos) {
         match self {
             Self::Plain(inner) => inner.change(old, new, now),
             Self::Tiers(inner) => inner.change(old, new, now),
         }
     }
 
-    fn follow(&mut self, estimate: &Estimate, now: Nanos) {
+    pub(crate) fn follow(&mut self, estimate: &Estimate, now: Nanos) {
         match self {
             Self::Plain(inner) => inner.follow(estimate, now),
             Self::Tiers(inner) => inner.follow(estimate, now),
         }
     }
 
-    fn drain(&mut self) -> Option<P::Packet> {
+    pub(crate) fn drain(&mut self) -> Option<P::Packet> {
         match self {
             Self::Plain(inner) => inner.drain(),
             Self::Tiers(inner) => inner.drain(),
         }
     }
 
-    fn requeue(&mut self, packet: P::Packet, headers: &Headers) {
+    pub(crate) fn requeue(&mut self, packet: P::Packet, headers: &Headers) {
         match self {
             Self::Plain(inner) => inner.requeue(packet, headers),
             Self::Tiers(inner) => inner.requeue(packet, headers),
         }
     }
 
-    fn reset(&mut self) {
+    pub(crate) fn reset(&mut self) {
         match self {
             Self::Plain(inner) => inner.reset(),
             Self::Tiers(inner) => inner.reset(),
         }
     }
 
-    fn report(&self, now: Nanos, out: &mut impl Report) {
+    pub(crate) fn report(&self, now: Nanos, out: &mut impl Report) {
         match self {
             Self::Plain(inner) => inner.report(now, out),
             Self::Tiers(inner) => inner.report(now, out),
         }
     }
 
-    fn class(&self, minor: u16) -> Option<ClassStats> {
+    pub(crate) fn class(&self, minor: u16) -> Option<ClassStats> {
         match self {
             Self::Plain(inner) => inner.class(minor),
             Self::Tiers(inner) => inner.class(minor),

@@ -56,6 +56,16 @@ pub(crate) struct Tiers<P: Platform, S> {
 }
 
 impl<P: Platform, S: Configurable<P>> Tiers<P, S> {
+    /// No tiers at all.
+    pub(super) fn empty() -> Result<Self, NoMemory> {
+        P::table(0, || None).map(|tiers| Self::of(tiers, DiffServ::BestEffort))
+    }
+
+    fn of(tiers: P::Table<Option<Tier<S>>>, mode: DiffServ) -> Self {
+        Self { tiers, mode, clock: 1 << 32, mtu: 0, sampled: Nanos::ZERO }
+    }
+
+    #[inline(never)]
     pub(super) fn new(settings: &Settings, mode: DiffServ) -> Result<Self, NoMemory> {
         let mut tiers = P::table(mode.tiers().into(), || None)?;
         for (index, place) in (0..mode.tiers()).zip(tiers.iter_mut()) {
@@ -70,13 +80,7 @@ impl<P: Platform, S: Configurable<P>> Tiers<P, S> {
                 rate: Rate(0),
             });
         }
-        Ok(Self {
-            tiers,
-            mode,
-            clock: 1 << 32,
-            mtu: 0,
-            sampled: Nanos::ZERO,
-        })
+        Ok(Self::of(tiers, mode))
     }
 
     fn schedulers(&mut self) -> impl Iterator<Item = &mut S> {

@@ -21,11 +21,12 @@ inventory::submit!(File(|suite| {
             kinds_and_flows(),
         )
         .cost(1);
+    suite.each(Stock, requests_use_under_half_the_stack, kinds()).cost(3).sample(5);
 }));
 
 /// The documented bound on an empty instance: this much, and so much for each of `flows`.
 const FIXED_BYTES: f64 = 136.0 * 1024.0;
-const BYTES_A_FLOW: f64 = 256.0;
+const BYTES_A_FLOW: f64 = 66.0;
 
 const TRACING: &str = "/sys/kernel/tracing";
 
@@ -47,14 +48,22 @@ pub fn kernel_memory() -> Result<f64> {
         .sum()
 }
 
-/// The bytes that `work` asks of `kmalloc` and does not give back.
-fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
-    let path = |name| format!("{TRACING}/{name}");
+fn path(name: &str) -> String {
+    format!("{TRACING}/{name}")
+}
+
+fn mount_tracefs() -> Result<()> {
     if !fs::exists(path("trace"))? {
         Command::new("mount")
             .args(["-t", "tracefs", "none", TRACING])
             .status()?;
     }
+    Ok(())
+}
+
+/// The bytes that `work` asks of `kmalloc` and does not give back.
+fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
+    mount_tracefs()?;
     fs::write(path("set_event_pid"), nix::unistd::gettid().to_string())?;
     fs::write(path("tracing_on"), "0")?;
     fs::write(path("set_event"), "kmem:kmalloc kmem:kfree")?;
@@ -118,4 +127,24 @@ fn queued_packets_stay_within_memlimit(subject: &Subject) -> Result<()> {
         level.counters.qlen.into(),
         ..=65_536.0 / 512.0,
     )
+}
+
+/// The kernel's stack has 16 KB, and an allocation that must reclaim memory can need half of it.
+fn requests_use_under_half_the_stack(subject: &Subject) -> Result<()> {
+    const SWITCH: &str = "/proc/sys/kernel/stack_tracer_enabled";
+    let mut bench = Bench::new(subject.kind.name)?;
+    mount_tracefs()?;
+    fs::write(path("stack_trace_filter"), "__kvmalloc_node*")?;
+    fs::write(path("stack_max_size"), "0")?;
+    fs::write(SWITCH, "1")?;
+    let outcome = ["flows 64", "gateway"].into_iter().try_for_each(|words| {
+        bench.near.change(&format!("{subject} {words}"))?;
+        bench.near.tc("qdisc del root")?;
+        bench.near.root(&format!("{subject} {words}"))
+    });
+    fs::write(SWITCH, "0")?;
+    outcome?;
+    println!("{}", fs::read_to_string(path("stack_trace"))?);
+    let deepest = fs::read_to_string(path("stack_max_size"))?;
+    expect("bytes of stack", deepest.trim().parse()?, 1024.0..8192.0)
 }
