@@ -322,8 +322,8 @@ where
         let old = this.write(|qdisc, _| qdisc.settings().clone())?;
         let settings = settings_after(&old, options, this.attach_point(), extack)?;
         // Tables are allocated before the lock is taken, and the old ones freed after it.
-        let mut change =
-            Change::new_in(&old, &settings, boxed).map_err(|NoMemory| no_memory(Self::NAME, extack))?;
+        let mut change = Change::new_in(&old, &settings, boxed)
+            .map_err(|NoMemory| no_memory(Self::NAME, extack))?;
         this.write(|qdisc, context| {
             qdisc.change(&mut change, context);
             while qdisc.is_over_limit(context) && context.drop_requeued() {

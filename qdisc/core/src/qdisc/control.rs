@@ -45,12 +45,26 @@ impl<P: Platform, D: Discipline> Change<P, D> {
     }
 
     #[inline(never)]
-    fn place<B>(settings: &Settings, boxed: impl FnOnce(Self) -> Result<B, NoMemory>) -> Result<B, NoMemory> {
-        boxed(Self { root: Root::empty()?, settings: settings.clone(), is_reshaped: false, usage: None })
+    fn place<B>(
+        settings: &Settings,
+        boxed: impl FnOnce(Self) -> Result<B, NoMemory>,
+    ) -> Result<B, NoMemory> {
+        boxed(Self {
+            root: Root::empty()?,
+            settings: settings.clone(),
+            is_reshaped: false,
+            usage: None,
+        })
     }
 
     fn build(&mut self, old: &Settings) -> Result<(), NoMemory> {
-        let shape = |settings| (FlowMode::of(settings), settings.value(&FLOWS), settings.value(&DIFFSERV));
+        let shape = |settings| {
+            (
+                FlowMode::of(settings),
+                settings.value(&FLOWS),
+                settings.value(&DIFFSERV),
+            )
+        };
         self.is_reshaped = shape(old) != shape(&self.settings);
         if self.is_reshaped {
             self.root.build(&self.settings)?;

@@ -6,7 +6,7 @@
 //! host isolation all flows have the same host.
 
 use super::fifo::{size, Fifo};
-use super::shares::{Epoch, Load};
+use super::shares::{Epoch, Load, Share};
 use crate::aqm::burst::Allowance;
 use crate::aqm::link::{Estimate, WireBacklog};
 use crate::math::units::{Nanos, Timestamp};
@@ -25,9 +25,9 @@ const UNLISTED: u32 = u32::MAX - 1;
 /// 64 KB, or a size table, can reach it.
 const MAX_DEFICIT: i32 = 64;
 
-/// A flow goes first while it has had less than this many sixteenths of its share. Bulk flows then
+/// A flow goes first while it has had less than this much of its share. Bulk flows then
 /// seldom do, and are served in the order of their arrival, which evens out their delay.
-const SPARSE_SHARE: u32 = 4;
+const SPARSE_SHARE: Share = Share { flow: 4, host: 4 };
 
 /// The full packets of the heaviest flow that make a fair sample of the shares.
 const MIN_EPOCH_PACKETS: u32 = 16;
@@ -324,18 +324,17 @@ impl<P: Platform> FlowTable<P> {
         Some((index.into(), hosts.get(usize::from(index))?))
     }
 
-    /// Whether a flow has lately had at least so many sixteenths of its share: the heaviest flow's,
-    /// or with hosts that of its host's heaviest flow, if its host has had as much of the heaviest
-    /// host's. `cb` is that of one of its packets.
+    /// Whether a flow has lately had at least `share`: of the heaviest flow's load, or with hosts of
+    /// that of its host's heaviest flow, if its host has had its own. `cb` is one of its packets'.
     #[inline(always)]
-    pub(super) fn has_had(&self, sixteenths: u32, index: u32, cb: &Cb) -> bool {
+    pub(super) fn has_had(&self, share: Share, index: u32, cb: &Cb) -> bool {
         let load = self.get(index).map_or(Load::default(), |flow| flow.load);
         match self.host_of(cb) {
-            None => self.epoch.reaches(load, sixteenths, self.heaviest_flow),
+            None => self.epoch.reaches(load, share.flow, self.heaviest_flow),
             Some((_, host)) => {
                 self.epoch
-                    .reaches(host.load, sixteenths, self.heaviest_host)
-                    && self.epoch.reaches(load, sixteenths, host.heaviest_flow)
+                    .reaches(host.load, share.host, self.heaviest_host)
+                    && self.epoch.reaches(load, share.flow, host.heaviest_flow)
             }
         }
     }
@@ -359,13 +358,15 @@ impl<P: Platform> FlowTable<P> {
 
     /// Whether a packet of a flow that has had its share goes first all the same. Among many flows
     /// on a slow link even a voice call is above its share, and it cannot slow down. So packets of
-    /// up to a quarter of the full size go first, on up to a quarter of the link.
+    /// up to a quarter of the full size go first, on up to a quarter of the link. ACKs under
+    /// the ACK filter do not: it can thin them only while they wait.
     #[inline(always)]
-    fn admits_small(&mut self, bytes: u32) -> bool {
+    fn admits_small(&mut self, cb: &Cb) -> bool {
+        let bytes = cb.wire;
         let left = self
             .small_credit
             .checked_sub(bytes)
-            .filter(|_| bytes <= self.quantum as u32 >> 2);
+            .filter(|_| bytes <= self.quantum as u32 >> 2 && !cb.has(Cb::ACK));
         left.map(|left| self.small_credit = left).is_some()
     }
 
@@ -389,7 +390,7 @@ impl<P: Platform> FlowTable<P> {
         if flow.turn.next != UNLISTED {
             return;
         }
-        if self.has_had(SPARSE_SHARE, index, &cb) && !self.admits_small(cb.wire) {
+        if self.has_had(SPARSE_SHARE, index, &cb) && !self.admits_small(&cb) {
             self.join_round(index, &cb);
         } else {
             self.sparse.append(&mut self.flows, index, self.quantum);
@@ -480,7 +481,8 @@ impl<P: Platform> FlowTable<P> {
     }
 
     /// Charges the flow of [`Self::next`] and its hosts for a packet that it sends. The packet counts
-    /// as `load` bytes towards their shares.
+    /// as `load` bytes towards the flow's share. A host gets half of a burst's discount, so that
+    /// bursts bring it at most a sixth more than its share.
     #[inline(always)]
     pub(super) fn sent(&mut self, next: Next, cb: &Cb, load: u32) {
         let Some(flow) = self.flows.get_mut(next.flow as usize) else {
@@ -492,13 +494,14 @@ impl<P: Platform> FlowTable<P> {
         self.epoch
             .add(&mut flow.load, load, &mut self.heaviest_flow);
         if let Some(hosts) = &mut self.hosts {
+            let load = cb.wire.wrapping_sub(cb.wire.saturating_sub(load) >> 1);
             for index in cb.hosts.into_iter().filter(|&index| index != 0) {
                 let Some(host) = hosts.get_mut(usize::from(index)) else {
                     continue;
                 };
                 // A host pays for its sparse flows too, but not for a round that it is not in.
                 if next.host == index.into() || (next.host == END && host.turn.next != UNLISTED) {
-                    host.turn.charge(cb.wire, self.quantum);
+                    host.turn.charge(load, self.quantum);
                 }
                 self.epoch
                     .add(&mut host.load, load, &mut self.heaviest_host);

@@ -13,6 +13,7 @@ use super::fifo::Fifo;
 use super::flow_table::{Flow, FlowTable};
 use super::guarded::Guarded;
 use super::scheduler::{Context, Scheduler, MAX_DEQUEUE_DROPS};
+use super::shares::Share;
 use crate::aqm::link::{Estimate, WireBacklog};
 use crate::aqm::manager::{QueueManager, Verdict};
 use crate::math::units::{Nanos, Timestamp};
@@ -22,13 +23,14 @@ use crate::uapi::settings::Settings;
 use crate::uapi::shared::{FlowMode, ACTIVE_FLOWS, FLOWS};
 use crate::uapi::stat::Report;
 
-/// A flow is heavy from this many sixteenths of its share. CUBIC backs off to 0.7, so a flow that
-/// has just done so is spared. Higher, signals wait for a flow to take them and the delay grows.
-const HEAVY_SHARE: u32 = 11;
+/// A flow is heavy from this much of its share. CUBIC backs off to 0.7, so a flow that has just
+/// done so is spared. Higher, signals wait for a flow to take them and the delay grows. A host
+/// must have all but the whole of its share, or one with a single flow would never get there.
+const HEAVY_SHARE: Share = Share { flow: 11, host: 15 };
 
-/// A flow gets a burst allowance below this many sixteenths of its share. Its bursts count half,
-/// so video stays below it up to its whole share, and a bulk flow seldom does.
-const BURST_SHARE: u32 = 10;
+/// A flow gets a burst allowance below this much of its share. Its bursts count less, so video
+/// stays below it up to its whole share, and a bulk flow seldom does.
+const BURST_SHARE: Share = Share { flow: 10, host: 14 };
 
 /// The most signals that can be owed. More would be paid long after the AQM asked for them.
 const MAX_OWED: u32 = 8;
@@ -219,8 +221,20 @@ impl<P: Platform, A: QueueManager> FlowQueues<P, A> {
         let is_long = longest.is_none_or(|longest| {
             longest.fifo.backlog().bytes >> 2 <= behind.bytes.saturating_add(cb.wire.into())
         });
-        sojourn > self.aqm.guards.ceiling_time
-            || (is_long && self.table.has_had(HEAVY_SHARE, index, cb))
+        // Above the ceiling any flow of a heavy host will do, and above twice that any flow.
+        let ceiling = self.aqm.guards.ceiling_time;
+        if sojourn > ceiling {
+            return sojourn - ceiling > ceiling
+                || self.table.has_had(
+                    Share {
+                        flow: 0,
+                        ..HEAVY_SHARE
+                    },
+                    index,
+                    cb,
+                );
+        }
+        is_long && self.table.has_had(HEAVY_SHARE, index, cb)
     }
 
     /// Marks a departing packet or says why it should be dropped, if it is due for either.

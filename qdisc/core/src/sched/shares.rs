@@ -17,6 +17,13 @@ const MAX_HALF_LIFE: Nanos = Nanos::millis(2000);
 /// Counts are in units of 16 bytes, so that 32 bits hold a half-life at a terabit.
 const UNIT_SHIFT: u32 = 4;
 
+/// Sixteenths of a share: of the heaviest flow's load, and of the heaviest host's.
+#[derive(Clone, Copy)]
+pub(super) struct Share {
+    pub(super) flow: u32,
+    pub(super) host: u32,
+}
+
 /// Recently sent bytes: a count that is halved in each epoch, lazily.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Load {

@@ -62,7 +62,13 @@ impl<P: Platform, S: Configurable<P>> Tiers<P, S> {
     }
 
     fn of(tiers: P::Table<Option<Tier<S>>>, mode: DiffServ) -> Self {
-        Self { tiers, mode, clock: 1 << 32, mtu: 0, sampled: Nanos::ZERO }
+        Self {
+            tiers,
+            mode,
+            clock: 1 << 32,
+            mtu: 0,
+            sampled: Nanos::ZERO,
+        }
     }
 
     #[inline(never)]

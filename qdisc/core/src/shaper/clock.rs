@@ -84,7 +84,11 @@ impl Shaper {
     #[inline(always)]
     pub(crate) fn sent(&mut self, mut bytes: u32, is_backlogged: bool, now: Nanos) {
         let was_backlogged = self.is_backlogged.replace(is_backlogged);
-        self.polled_by.set(if is_backlogged { Nanos(now.0.wrapping_add(POLL_DELAY.0)) } else { Nanos::ZERO });
+        self.polled_by.set(if is_backlogged {
+            Nanos(now.0.wrapping_add(POLL_DELAY.0))
+        } else {
+            Nanos::ZERO
+        });
         if self.debt != 0 {
             bytes = self.with_repayment(bytes, was_backlogged, now);
         }

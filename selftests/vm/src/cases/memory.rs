@@ -21,7 +21,10 @@ inventory::submit!(File(|suite| {
             kinds_and_flows(),
         )
         .cost(1);
-    suite.each(Stock, requests_use_under_half_the_stack, kinds()).cost(3).sample(5);
+    suite
+        .each(Stock, requests_use_under_half_the_stack, kinds())
+        .cost(3)
+        .sample(5);
 }));
 
 /// The documented bound on an empty instance: this much, and so much for each of `flows`.
