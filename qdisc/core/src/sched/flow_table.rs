@@ -6,7 +6,7 @@
 //! host isolation all flows have the same host.
 
 use super::fifo::{size, Fifo};
-use super::shares::{Epoch, Load, Share};
+use super::shares::{Census, Epoch, Load, Share};
 use crate::aqm::burst::Allowance;
 use crate::aqm::link::{Estimate, WireBacklog};
 use crate::math::units::{Nanos, Timestamp};
@@ -151,6 +151,8 @@ struct Host {
     turn: Turn,
     load: Load,
     heaviest_flow: Load,
+    /// Only where both ends are isolated.
+    census: Census,
 }
 
 impl Entry for Host {
@@ -198,6 +200,7 @@ impl<P: Platform> FlowTable<P> {
             turn: Turn::IDLE,
             load: Load::default(),
             heaviest_flow: Load::default(),
+            census: Census::default(),
         };
         Ok(Self {
             flows: P::table(flows, Flow::new)?,
@@ -302,19 +305,19 @@ impl<P: Platform> FlowTable<P> {
         index.unwrap_or(home)
     }
 
-    /// The busier of a packet's isolated hosts.
+    /// The one of a packet's isolated hosts that has more flows.
     #[inline(always)]
     fn host_of(&self, cb: &Cb) -> Option<(u32, &Host)> {
         let hosts = self.hosts.as_ref()?;
         let index = match cb.hosts {
             [index, 0] | [0, index] => index,
             [source, destination] => {
-                let load = |index: u16| {
+                let flows = |index: u16| {
                     hosts
                         .get(usize::from(index))
-                        .map_or(0, |host| self.epoch.read(host.load))
+                        .map_or(0, |host| self.epoch.counts(&host.census)[0])
                 };
-                if load(destination) > load(source) {
+                if flows(destination) > flows(source) {
                     destination
                 } else {
                     source
@@ -480,9 +483,50 @@ impl<P: Platform> FlowTable<P> {
         }
     }
 
-    /// Charges the flow of [`Self::next`] and its hosts for a packet that it sends. The packet counts
-    /// as `load` bytes towards the flow's share. A host gets half of a burst's discount, so that
-    /// bursts bring it at most a sixth more than its share.
+    /// Charges a packet's host. It gets half of a burst's discount, so that bursts bring it at most
+    /// a sixth more than its share.
+    #[inline(always)]
+    fn charge_host(
+        &mut self,
+        next: Next,
+        cb: &Cb,
+        load: u32,
+        flow: Load,
+        is_first: bool,
+    ) -> Option<()> {
+        let (at, _) = self.host_of(cb)?;
+        let hosts = self.hosts.as_mut()?;
+        let mut load = cb.wire.wrapping_sub(cb.wire.saturating_sub(load) >> 1);
+        if !cb.hosts.contains(&0) {
+            if is_first && next.host != END {
+                for end in cb.hosts {
+                    let census = &mut hosts.get_mut(usize::from(end))?.census;
+                    self.epoch.count(census, at == end.into());
+                }
+            }
+            // As in `cake`, a flow's weight is 1 over the flows of its busier end, wherever those wait.
+            let [all, in_round] = self.epoch.counts(&hosts.get(at as usize)?.census);
+            load = load
+                .saturating_mul(all.into())
+                .checked_div(in_round.into())
+                .unwrap_or(load);
+        }
+        // The turn that was used is paid for. A host pays for its sparse flows too, if it is in a round.
+        let payer = &mut hosts
+            .get_mut(if next.host == END { at } else { next.host } as usize)?
+            .turn;
+        if payer.next != UNLISTED {
+            payer.charge(load, self.quantum);
+        }
+        let host = hosts.get_mut(at as usize)?;
+        self.epoch
+            .add(&mut host.load, load, &mut self.heaviest_host);
+        self.epoch.raise(&mut host.heaviest_flow, flow);
+        Some(())
+    }
+
+    /// Charges the flow of [`Self::next`] and its host for a packet that it sends. The packet counts
+    /// as `load` bytes towards the flow's share.
     #[inline(always)]
     pub(super) fn sent(&mut self, next: Next, cb: &Cb, load: u32) {
         let Some(flow) = self.flows.get_mut(next.flow as usize) else {
@@ -491,33 +535,23 @@ impl<P: Platform> FlowTable<P> {
         flow.turn.charge(load.min(cb.wire), self.quantum);
         flow.is_sending = false;
         flow.age = flow.age.saturating_add(1);
+        let is_first = self.epoch.is_before(flow.load);
         self.epoch
             .add(&mut flow.load, load, &mut self.heaviest_flow);
-        if let Some(hosts) = &mut self.hosts {
-            let load = cb.wire.wrapping_sub(cb.wire.saturating_sub(load) >> 1);
-            for index in cb.hosts.into_iter().filter(|&index| index != 0) {
-                let Some(host) = hosts.get_mut(usize::from(index)) else {
-                    continue;
-                };
-                // A host pays for its sparse flows too, but not for a round that it is not in.
-                if next.host == index.into() || (next.host == END && host.turn.next != UNLISTED) {
-                    host.turn.charge(load, self.quantum);
-                }
-                self.epoch
-                    .add(&mut host.load, load, &mut self.heaviest_host);
-                self.epoch.raise(&mut host.heaviest_flow, flow.load);
-            }
-        }
-        let is_empty = flow.fifo.is_empty();
-        if is_empty || flow.turn.deficit <= 0 {
+        let (is_empty, total) = (flow.fifo.is_empty(), flow.load);
+        let has_ended = is_empty || flow.turn.deficit <= 0;
+        if has_ended {
             if let Some(round) =
                 Self::round_of(next, &mut self.sparse, &mut self.round, &mut self.hosts)
             {
                 round.advance(&mut flow.turn);
             }
-            if !is_empty {
-                self.join_round(next.flow, cb);
-            }
+        }
+        if self.hosts.is_some() {
+            self.charge_host(next, cb, load, total, is_first);
+        }
+        if has_ended && !is_empty {
+            self.join_round(next.flow, cb);
         }
     }
 }

@@ -31,6 +31,15 @@ pub(super) struct Load {
     epoch: u32,
 }
 
+/// A host's bulk flows, and how many of them wait in its own round and not in their other end's.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Census {
+    epoch: u32,
+    /// The two counts of the last epoch, and of this one so far.
+    last: [u16; 2],
+    current: [u16; 2],
+}
+
 /// The clock of all loads.
 #[derive(Default)]
 pub(super) struct Epoch {
@@ -66,6 +75,40 @@ impl Epoch {
         load.units
             .checked_shr(self.number.wrapping_sub(load.epoch))
             .unwrap_or(0)
+    }
+
+    /// Whether a load has not grown in this epoch.
+    #[inline(always)]
+    pub(super) fn is_before(&self, load: Load) -> bool {
+        load.epoch != self.number
+    }
+
+    /// Counts a flow, which must be once in an epoch.
+    pub(super) fn count(&self, census: &mut Census, is_in_round: bool) {
+        if census.epoch != self.number {
+            let is_next = census.epoch == self.number.wrapping_sub(1);
+            let last = if is_next { census.current } else { [0; 2] };
+            *census = Census {
+                epoch: self.number,
+                last,
+                current: [0; 2],
+            };
+        }
+        let [all, in_round] = census.current;
+        census.current = [
+            all.saturating_add(1),
+            in_round.saturating_add(is_in_round.into()),
+        ];
+    }
+
+    /// The counts of whichever recent epoch has more flows.
+    #[inline(always)]
+    pub(super) fn counts(&self, census: &Census) -> [u16; 2] {
+        match self.number.wrapping_sub(census.epoch) {
+            0 if census.last[0] >= census.current[0] => census.last,
+            0 | 1 => census.current,
+            _ => [0; 2],
+        }
     }
 
     /// Adds bytes to a load, and raises `heaviest` to it.
