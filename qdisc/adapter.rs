@@ -305,6 +305,11 @@ where
     }
 
     #[inline(always)]
+    fn always_ready(&self) -> Option<Ready> {
+        self.ready_if_unshaped()
+    }
+
+    #[inline(always)]
     fn poll(&self, context: &mut Context<'_, Dequeue>) -> Option<Ready> {
         Qdisc::poll(self, context)
     }

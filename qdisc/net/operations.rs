@@ -47,6 +47,9 @@ pub(crate) trait Operations: Queue + Sized + Send + 'static {
         classified: Classified,
     ) -> Result<(), DropReason>;
 
+    /// That a packet may leave, if that is known without [`Self::poll`]. There is one.
+    fn always_ready(&self) -> Option<Self::Ready>;
+
     /// Whether a packet may leave now. If not, it may ask to be woken.
     fn poll(&self, context: &mut Context<'_, Dequeue>) -> Option<Self::Ready>;
 

@@ -30,11 +30,9 @@ pub(crate) fn hsiphash(words: &[u64], key: &[u64; 2]) -> u32 {
     let key = bindings::hsiphash_key_t {
         key: key.map(|half| half as c_ulong),
     };
-    if let [a, b] = *words {
+    if let [a, b @ 0..=0xffff_ffff] = *words {
         // SAFETY: The key outlives the call.
-        return unsafe {
-            bindings::hsiphash_4u32(a as u32, (a >> 32) as u32, b as u32, (b >> 32) as u32, &key)
-        };
+        return unsafe { bindings::hsiphash_3u32(a as u32, (a >> 32) as u32, b as u32, &key) };
     }
     // SAFETY: So many bytes can be read, and both arguments outlive the call.
     unsafe { bindings::__hsiphash_unaligned(words.as_ptr().cast(), size_of_val(words), &key) }

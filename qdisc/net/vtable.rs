@@ -195,7 +195,17 @@ unsafe extern "C" fn dequeue<T: Operations>(sch: *mut bindings::Qdisc) -> *mut b
         return ptr::null_mut();
     };
     // SAFETY: The root lock is held.
-    let mut context = unsafe { Context::new(sch, Dequeue(())) };
+    let context = unsafe { Context::new(sch, Dequeue(())) };
+    // With only tail calls, this needs no stack frame.
+    match state.always_ready() {
+        _ if state.backlog().packets == 0 => ptr::null_mut(),
+        Some(ready) => take(state, context, ready),
+        None => poll(state, context),
+    }
+}
+
+#[inline(never)]
+fn poll<T: Operations>(state: &mut T, mut context: Context<'_, Dequeue>) -> *mut bindings::sk_buff {
     match state.poll(&mut context) {
         Some(ready) => take(state, context, ready),
         None => ptr::null_mut(),

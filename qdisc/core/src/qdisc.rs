@@ -190,14 +190,20 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         self.take(ready, env)
     }
 
+    /// What [`Self::poll`] would say of a qdisc that is not empty, if there is no shaper to ask.
+    #[inline(always)]
+    pub fn ready_if_unshaped(&self) -> Option<Ready> {
+        (!self.shaper.is_on()).then_some(Ready(Nanos::ZERO))
+    }
+
     /// The first half of [`Self::dequeue`]: whether a packet may leave now.
     #[inline(always)]
     pub fn poll(&self, env: &mut impl Env<P>) -> Option<Ready> {
         if self.ledger.is_empty() {
             return None;
         }
-        if !self.shaper.is_on() {
-            return Some(Ready(Nanos::ZERO));
+        if let Some(ready) = self.ready_if_unshaped() {
+            return Some(ready);
         }
         if let Some(time) = self.shaper.still_holds_until() {
             env.wake_at(time);

@@ -61,7 +61,7 @@ impl HostKey {
 
     #[inline]
     pub(crate) fn hash<P: Platform>(&self, key: &[u64; 2]) -> u32 {
-        P::hash(&self.address, key)
+        P::hash(&[self.address[1], self.address[0]], key)
     }
 }
 
@@ -180,7 +180,8 @@ impl Classifier {
         let Some((ip, ports)) = ip.and_then(|ip| Some((ip, ip.port_bytes()?))) else {
             return packet.flow_hash(&self.key);
         };
-        let ports = (u64::from(ip.protocol) << 32) | u64::from(u32::from_ne_bytes(ports));
+        // With the protocol folded in, an IPv4 flow is three words, which saves a round.
+        let ports = u64::from(u32::from_ne_bytes(ports) ^ u32::from(ip.protocol));
         match ip.addresses {
             [[0, from], [0, to]] => {
                 P::hash(&[(from << 32) | u64::from(to as u32), ports], &self.key)

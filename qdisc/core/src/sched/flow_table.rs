@@ -29,6 +29,10 @@ const MAX_DEFICIT: i32 = 64;
 /// seldom do, and are served in the order of their arrival, which evens out their delay.
 const SPARSE_SHARE: Share = Share { flow: 4, host: 4 };
 
+/// So do all of a host's flows while it has had less than this many sixteenths of its own. A video's
+/// frame then passes at the link's speed, and the others soon make up for it.
+const LIGHT_HOST: u32 = 8;
+
 /// The full packets of the heaviest flow that make a fair sample of the shares.
 const MIN_EPOCH_PACKETS: u32 = 16;
 
@@ -342,10 +346,18 @@ impl<P: Platform> FlowTable<P> {
         }
     }
 
-    /// Puts a flow at the end of its host's round.
+    /// Puts a flow at the end of its host's round, or of the sparse list if its host is light.
     #[inline(always)]
     fn join_round(&mut self, index: u32, cb: &Cb) {
-        match (self.host_of(cb).map(|(at, _)| at), &mut self.hosts) {
+        let host = self.host_of(cb);
+        if host.is_some_and(|(_, host)| {
+            !self
+                .epoch
+                .reaches(host.load, LIGHT_HOST, self.heaviest_host)
+        }) {
+            return self.sparse.append(&mut self.flows, index, self.quantum);
+        }
+        match (host.map(|(at, _)| at), &mut self.hosts) {
             (Some(at), Some(hosts)) => {
                 let Some(host) = hosts.get_mut(at as usize) else {
                     return;

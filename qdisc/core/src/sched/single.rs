@@ -162,8 +162,6 @@ impl<P: Platform, A: QueueManager> Scheduler<P> for SingleQueue<P, A> {
         if !(self.aqm.guards.are_on() && self.aqm.aqm.on_bypass(packet.cb().wire)) {
             return Err(packet);
         }
-        // It is empty, and saying so spares the tests of a general push.
-        self.fifo = Fifo::new();
         self.fifo.push(packet);
         Ok(())
     }
