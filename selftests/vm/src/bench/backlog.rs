@@ -2,7 +2,7 @@
 
 //! A backlog that no law acts on, so that only the scheduler decides what leaves.
 
-use super::{subject::Subject, wire::pace, Bench, Frame, BULK};
+use super::{repeat, subject::Subject, wire::pace, Arrival, Bench, Frame, BULK};
 use anyhow::{ensure, Context, Result};
 
 /// The bytes of each frame that is given to [`Bench::shares`].
@@ -25,6 +25,16 @@ pub struct Shares {
 }
 
 impl Shares {
+    fn count(flows: &[Frame], arrivals: &[Arrival], skipped: usize) -> Result<Self> {
+        let window = arrivals.get(skipped..skipped + WINDOW);
+        let window = window.with_context(|| format!("only {} left", arrivals.len()))?;
+        let count = |flow: &Frame| window.iter().filter(|it| it.port() == flow.port).count();
+        Ok(Self {
+            of_flows: Vec::from_iter(flows.iter().map(|it| count(it) as f64 / WINDOW as f64)),
+            pace: pace(window.iter().map(|arrival| arrival.time))?,
+        })
+    }
+
     /// Fails unless the flows got the link in proportion to `weights`, within four packets.
     pub fn expect(&self, what: &str, weights: &[u32]) -> Result<()> {
         let total = f64::from(weights.iter().sum::<u32>());
@@ -58,13 +68,15 @@ impl Bench {
             self.source.burst(flow, BURST)?;
         }
         self.sink.take()?;
-        let arrivals = self.drain()?;
-        let window = arrivals.get(SETTLING..SETTLING + WINDOW);
-        let window = window.with_context(|| format!("only {} left", arrivals.len()))?;
-        let count = |flow: &Frame| window.iter().filter(|it| it.port() == flow.port).count();
-        Ok(Shares {
-            of_flows: Vec::from_iter(flows.iter().map(|it| count(it) as f64 / WINDOW as f64)),
-            pace: pace(window.iter().map(|arrival| arrival.time))?,
-        })
+        Shares::count(flows, &self.drain()?, SETTLING)
+    }
+
+    /// The same for flows that keep sending, each at 0.4 of the link, counted after a second.
+    pub fn steady_shares(&mut self, flows: &[Frame]) -> Result<Shares> {
+        self.sink.take()?;
+        repeat(0.4 * PACE, 1.4, |_| {
+            flows.iter().try_for_each(|&flow| self.source.send(flow))
+        })?;
+        Shares::count(flows, &self.sink.take()?, PACE as usize)
     }
 }

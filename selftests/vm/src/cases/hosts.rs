@@ -16,7 +16,7 @@ inventory::submit!(File(|suite| {
     suite
         .each(
             Stock,
-            triple_isolate_holds_back_a_busy_end_on_either_side,
+            triple_isolate_weighs_a_flow_by_its_busier_end,
             kinds(),
         )
         .sample(1);
@@ -69,14 +69,17 @@ fn each_flow_mode_shares_the_link_its_way(subject: &Subject) -> Result<()> {
     Ok(())
 }
 
-/// One source has three flows, one destination has two, and the last flow is alone.
-fn triple_isolate_holds_back_a_busy_end_on_either_side(subject: &Subject) -> Result<()> {
-    let ends = [(1, 11), (1, 12), (1, 13), (2, 14), (3, 14), (4, 15)];
+/// The flows keep sending, since it takes a few tenths of a second to count each host's.
+fn triple_isolate_weighs_a_flow_by_its_busier_end(subject: &Subject) -> Result<()> {
+    // One source has three flows, one destination has two, and the last flow is alone.
+    let apart = [(1, 11), (1, 12), (1, 13), (2, 14), (3, 14), (4, 15)];
     let mut bench = Bench::bare("")?;
-    for wrapping in [Wrapping::Ipv4, Wrapping::Ipv6] {
-        bench.patient(subject, "triple-isolate")?;
-        let shares = bench.shares(&flows(ends, wrapping))?;
-        shares.expect(&format!("over {wrapping}"), &[2, 2, 2, 3, 3, 6])?;
+    for (ends, weights) in [(ENDS, [2, 2, 2, 2, 2, 3]), (apart, [2, 2, 2, 3, 3, 6])] {
+        for wrapping in [Wrapping::Ipv4, Wrapping::Ipv6] {
+            bench.patient(subject, "triple-isolate")?;
+            let shares = bench.steady_shares(&flows(ends, wrapping))?;
+            shares.expect(&format!("{ends:?} over {wrapping}"), &weights)?;
+        }
     }
     Ok(())
 }
