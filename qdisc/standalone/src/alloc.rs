@@ -46,6 +46,7 @@ fn allocate<T>(len: usize) -> Result<NonNull<T>> {
 }
 
 /// Moves a value to the heap.
+#[inline(always)]
 pub(crate) fn boxed<T>(value: T) -> Result<KBox<T>> {
     let place = allocate::<T>(1)?;
     // SAFETY: The memory is new, and has the size and the alignment of a `T`.
