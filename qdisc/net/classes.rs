@@ -62,9 +62,8 @@ pub(super) unsafe fn classify<T: Operations>(
         id => u16::try_from(id ^ unsafe { (*sch).handle }).unwrap_or(0),
     };
     // SAFETY: The qdisc is valid. This is `rcu_access_pointer()`.
-    let has_filters =
-        !unsafe { (&raw const (*private::<T>(sch)).filters).read_volatile() }.is_null();
-    if !has_filters || is_fixed::<T>(priority) {
+    let filters = unsafe { (&raw const (*private::<T>(sch)).filters).read_volatile() };
+    if filters.is_null() || is_fixed::<T>(priority) {
         return Ok((
             skb,
             Classified {

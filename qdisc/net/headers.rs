@@ -157,12 +157,12 @@ impl SkBuff {
 
     /// The addresses of an IPv4 packet on the inside of the NAT, if conntrack knows its flow.
     pub(crate) fn conntrack_addresses(&self) -> Option<Addresses> {
+        if self.protocol() != ETH_P_IP {
+            return None;
+        }
         let mut addresses = Addresses::default();
         // SAFETY: The packet is valid and is IPv4, and there is room for the 32 bytes written.
-        let is_known = self.protocol() == ETH_P_IP
-            && unsafe {
-                bindings::aqm_nf_ct_addresses(self.as_ptr(), addresses.as_mut_ptr().cast())
-            };
-        is_known.then_some(addresses)
+        unsafe { bindings::aqm_nf_ct_addresses(self.as_ptr(), addresses.as_mut_ptr().cast()) }
+            .then_some(addresses)
     }
 }

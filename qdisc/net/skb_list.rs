@@ -44,9 +44,11 @@ impl SkbList {
 
     /// Shows the packets to `visit`, oldest first, until it returns false.
     pub(crate) fn walk(&self, mut visit: impl FnMut(&SkBuff) -> bool) {
-        // SAFETY: The packet is ours by the invariant, and is only lent.
-        self.links()
-            .all(|skb| visit(&*unsafe { SkBuff::borrow_raw(skb) }));
+        self.links().all(|skb| {
+            // SAFETY: The packet is ours by the invariant, and is only lent.
+            let skb = unsafe { SkBuff::borrow_raw(skb) };
+            visit(&skb)
+        });
     }
 
     /// Takes the packet that has `index` others before it.
