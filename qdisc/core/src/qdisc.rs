@@ -186,6 +186,8 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
     /// handed to [`Env::drop_packet`], but only when one is given.
     #[inline(always)]
     pub fn dequeue(&mut self, env: &mut impl Env<P>) -> Option<P::Packet> {
+        // The caller may come at any time, so only the clock can tell.
+        self.shaper.forget_time();
         let ready = self.poll(env)?;
         self.take(ready, env)
     }
@@ -196,7 +198,8 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         (!self.shaper.is_on()).then_some(Ready(Nanos::ZERO))
     }
 
-    /// The first half of [`Self::dequeue`]: whether a packet may leave now.
+    /// The first half of [`Self::dequeue`]: whether a packet may leave now. Just after an enqueue or
+    /// a dequeue it goes by that call's time, and may ask to be woken in the past.
     #[inline(always)]
     pub fn poll(&self, env: &mut impl Env<P>) -> Option<Ready> {
         if self.ledger.is_empty() {

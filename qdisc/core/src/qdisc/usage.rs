@@ -112,7 +112,7 @@ impl<P: Platform> Usage<P> {
     /// A host's entry, from 1. A new host replaces the one that has been idle longest.
     #[inline(always)]
     pub(super) fn host(&mut self, key: &HostKey, secret: &[u64; 2], now: Nanos) -> u16 {
-        let home = key.hash::<P>(secret) as usize % MAX_HOSTS as usize;
+        let home = key.hash::<P>(secret) as usize & const { MAX_HOSTS as usize - 1 };
         let first = home & !(WAYS - 1);
         let set = self
             .hosts

@@ -505,17 +505,24 @@ impl<P: Platform> FlowTable<P> {
         load: u32,
         flow: Load,
         is_first: bool,
+        now: impl FnOnce() -> Nanos,
     ) -> Option<()> {
         let (at, _) = self.host_of(cb)?;
         let hosts = self.hosts.as_mut()?;
         let mut load = cb.wire.wrapping_sub(cb.wire.saturating_sub(load) >> 1);
         if !cb.hosts.contains(&0) {
-            if is_first && next.host != END {
+            if is_first {
                 for end in cb.hosts {
                     let census = &mut hosts.get_mut(usize::from(end))?.census;
                     self.epoch.count(census, at == end.into());
                 }
             }
+            // The census must go on while a backlog drains and nothing arrives.
+            self.epoch.advance(
+                self.heaviest_flow,
+                (self.quantum as u32).saturating_mul(MIN_EPOCH_PACKETS),
+                now(),
+            );
             // As in `cake`, a flow's weight is 1 over the flows of its busier end, wherever those wait.
             let [all, in_round] = self.epoch.counts(&hosts.get(at as usize)?.census);
             load = load
@@ -540,11 +547,11 @@ impl<P: Platform> FlowTable<P> {
     /// Charges the flow of [`Self::next`] and its host for a packet that it sends. The packet counts
     /// as `load` bytes towards the flow's share.
     #[inline(always)]
-    pub(super) fn sent(&mut self, next: Next, cb: &Cb, load: u32) {
+    pub(super) fn sent(&mut self, next: Next, cb: &Cb, load: u32, now: impl FnOnce() -> Nanos) {
         let Some(flow) = self.flows.get_mut(next.flow as usize) else {
             return;
         };
-        flow.turn.charge(load.min(cb.wire), self.quantum);
+        flow.turn.charge(load, self.quantum);
         flow.is_sending = false;
         flow.age = flow.age.saturating_add(1);
         let is_first = self.epoch.is_before(flow.load);
@@ -560,7 +567,8 @@ impl<P: Platform> FlowTable<P> {
             }
         }
         if self.hosts.is_some() {
-            self.charge_host(next, cb, load, total, is_first);
+            let is_bulk = next.host != END || !is_empty;
+            self.charge_host(next, cb, load, total, is_first && is_bulk, now);
         }
         if has_ended && !is_empty {
             self.join_round(next.flow, cb);

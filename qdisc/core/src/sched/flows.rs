@@ -62,8 +62,8 @@ impl<P: Platform> Flow<P> {
     }
 
     /// What a packet counts towards its flow's share. A burst counts half, which also doubles its
-    /// turns: it repays what the flow left unused. An unresponsive flow counts a quarter more, so
-    /// that the others are not heavy until they have as much as it has.
+    /// turns: it repays what the flow left unused. An unresponsive flow counts a quarter more, which
+    /// makes up for the turns that TCP misses.
     #[inline(always)]
     fn load_of(&self, cb: &Cb) -> u32 {
         match cb.has(Cb::HIDDEN) {
@@ -392,7 +392,7 @@ impl<P: Platform, A: QueueManager> Scheduler<P> for FlowQueues<P, A> {
                     continue;
                 }
             }
-            self.table.sent(next, &cb, load);
+            self.table.sent(next, &cb, load, || cx.now());
             // Signals that are still owed when the backlog has gone would only idle the link.
             if self.table.active == 0 {
                 self.owed = 0;

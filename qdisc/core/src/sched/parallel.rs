@@ -42,7 +42,7 @@ impl QueueManager for DropTail {
         Self
     }
 
-    fn report(&self, _: &(), _: &Link, _: WireBacklog, _: Nanos, _: &mut impl Report) {}
+    fn report(&self, _params: &(), _: &Link, _: WireBacklog, _: Nanos, _: &mut impl Report) {}
 }
 
 struct Params {

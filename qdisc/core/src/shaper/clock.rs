@@ -51,7 +51,7 @@ impl Shaper {
             self.next = now + Nanos(proportion((self.next - now).0, self.rate.0, rate.0));
         }
         self.rate = rate;
-        self.polled_by.take();
+        self.forget_time();
         self.byte_time = Fixed::<32>::of(1_000_000_000, rate.0)
             .to_bits()
             .unsigned_abs();
@@ -70,6 +70,11 @@ impl Shaper {
     #[inline(always)]
     pub(crate) fn saw(&mut self, now: Nanos) {
         self.polled_by.set(Nanos(now.0.wrapping_add(POLL_DELAY.0)));
+    }
+
+    #[inline(always)]
+    pub(crate) fn forget_time(&mut self) {
+        self.polled_by.take();
     }
 
     /// [`Self::holds_until`] without the clock, for the poll that follows a reading. If that comes
