@@ -75,6 +75,12 @@ fn small_table() -> Vec<u8> {
     encode([
         (shared::FLOWS.attr, Some(4)),
         (shared::LIMIT.attr, Some(77)),
+        // Tiers and hosts have tables of their own.
+        (shared::DIFFSERV.attr, Some(shared::DiffServ::Three as u64)),
+        (
+            shared::FLOW_MODE.attr,
+            Some(shared::FlowMode::DualSrcHost as u64),
+        ),
     ])
 }
 

@@ -9,7 +9,7 @@ use std::{collections::BTreeMap, fs, os::unix::fs::FileExt, process::Command};
 inventory::submit!(File(|suite| {
     let single_queue = kinds().filter(|subject| subject.kind.classes.is_empty());
     suite
-        .each(Stock, a_single_queue_takes_under_2_kb, single_queue)
+        .each(Stock, a_single_queue_takes_under_4_kb, single_queue)
         .cost(1);
     suite
         .each(Stock, the_largest_instance_is_within_its_bound, kinds())
@@ -89,12 +89,12 @@ fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
     Ok(kept.values().sum())
 }
 
-fn a_single_queue_takes_under_2_kb(subject: &Subject) -> Result<()> {
+fn a_single_queue_takes_under_4_kb(subject: &Subject) -> Result<()> {
     let mut bench = Bench::new(subject.kind.name)?;
     let netlink = &mut bench.near.netlink;
     let bytes = kept_by(|| Ok(netlink.graft(OTHER_HANDLE, subject.kind.name, &[])?))?;
-    // The kernel's own `struct Qdisc` is part of it.
-    expect("bytes", bytes as f64, 384.0..2048.0)
+    // The kernel's own `struct Qdisc` and the block for filters are part of it.
+    expect("bytes", bytes as f64, 384.0..4096.0)
 }
 
 fn the_largest_instance_is_within_its_bound(subject: &Subject) -> Result<()> {
@@ -137,7 +137,10 @@ fn requests_use_under_half_the_stack(subject: &Subject) -> Result<()> {
     const SWITCH: &str = "/proc/sys/kernel/stack_tracer_enabled";
     let mut bench = Bench::new(subject.kind.name)?;
     mount_tracefs()?;
-    fs::write(path("stack_trace_filter"), "__kvmalloc_node*")?;
+    fs::write(
+        path("stack_trace_filter"),
+        "*realloc_node* __kvmalloc_node*",
+    )?;
     fs::write(path("stack_max_size"), "0")?;
     fs::write(SWITCH, "1")?;
     let outcome = ["flows 64", "gateway"].into_iter().try_for_each(|words| {
@@ -149,5 +152,5 @@ fn requests_use_under_half_the_stack(subject: &Subject) -> Result<()> {
     outcome?;
     println!("{}", fs::read_to_string(path("stack_trace"))?);
     let deepest = fs::read_to_string(path("stack_max_size"))?;
-    expect("bytes of stack", deepest.trim().parse()?, 1024.0..8192.0)
+    expect("bytes of stack", deepest.trim().parse()?, 2048.0..8192.0)
 }

@@ -152,7 +152,7 @@ fn the_counters_of_every_level_agree(&With(subject, parent): &With<Parent>) -> R
         (4, "limit 12 no-split-gso", "memlimit 4096 limit 3"),
         (
             4,
-            "limit 200 memlimit auto qref 2 ceiling 1 split-gso",
+            "limit 200 memlimit auto qref 2 ceiling 1 max-burst 0 split-gso",
             "limit 2 flows 3",
         ),
     ] {
@@ -171,7 +171,7 @@ fn the_counters_of_every_level_agree(&With(subject, parent): &With<Parent>) -> R
 /// Queues `count` frames without loss, and then drains them slowly with a sojourn time far above
 /// CoDel's target. Returns the numbers of those that arrive, of `0..=count`.
 fn drain_late(tree: &mut Tree, frame: Frame, count: u32, interval: &str) -> Result<Vec<u32>> {
-    tree.change("target 10s ceiling 0 limit 1000")?;
+    tree.change("target 10s ceiling 0 max-burst 0 limit 1000")?;
     tree.set_speed(Speed::Stopped)?;
     let before = tree.bench.near.subject()?;
     tree.bench.source.burst(frame, count)?;
@@ -222,7 +222,9 @@ fn drops_at_dequeue_reach_the_parent(&With(subject, parent): &With<Parent>) -> R
 /// With `flows`, a law's drops fall on the head of a flow, at dequeue.
 fn head_drops_reach_the_parent(&With(subject, parent): &With<Parent>) -> Result<()> {
     let mut tree = Tree::new(subject, parent)?;
-    tree.change("target auto capacity 200kbit qref 2 ceiling 0 limit 5000 memlimit 32mb")?;
+    tree.change(
+        "target auto capacity 200kbit qref 2 ceiling 0 max-burst 0 limit 5000 memlimit 32mb",
+    )?;
     tree.set_speed(Speed::Slow)?;
     tree.bench.source.set_priority(BULK)?;
     let (before, mut offered) = (tree.bench.near.subject()?, 0);

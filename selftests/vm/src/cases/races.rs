@@ -13,23 +13,25 @@ use std::{thread, time::Duration};
 
 inventory::submit!(File(|suite| {
     suite
-        .each(Debug, change_and_dump, kinds_and_flows())
+        .each(Debug, change_and_dump, subjects())
         .cost(6)
         .sample(1);
     suite
-        .each(Debug, replace_and_delete, kinds_and_flows())
+        .each(Debug, replace_and_delete, subjects())
         .cost(6)
         .sample(1);
+    suite.each(Debug, link_down, subjects()).cost(6).sample(1);
     suite
-        .each(Debug, link_down, kinds_and_flows())
-        .cost(6)
-        .sample(1);
-    suite
-        .each(Debug, namespace_exit, kinds_and_flows())
+        .each(Debug, namespace_exit, subjects())
         .cost(8)
         .sample(1);
     suite.add(Debug, rmmod).cost(15);
 }));
+
+/// Every kind with one queue, with many, and with hosts, tiers and the ACK filter.
+fn subjects() -> impl Iterator<Item = Subject> {
+    kinds_and_flows().chain(kinds_with(&["gateway triple-isolate ack-filter wash"]))
+}
 
 /// Slow enough to keep a backlog, and fast enough for the watchdog to fire all the time.
 const SHAPED: &str = "bandwidth 1mbit limit 50";
@@ -71,6 +73,8 @@ fn under_traffic(namespace: &Namespace, work: impl FnOnce(&Traffic) -> Result<()
                 let _ = source.set_priority(BULK - random.u32(..2));
                 let sent = source.send(Frame {
                     ecn: ECT * random.u8(..2),
+                    source: random.u32(1..5),
+                    dscp: random.u8(..64),
                     ..frame
                 });
                 accepted += u32::from(sent.is_ok());
