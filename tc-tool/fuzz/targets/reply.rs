@@ -4,7 +4,7 @@
 
 #![no_main]
 
-use aqm_netlink::{reply, Filter, Link, Qdisc};
+use aqm_netlink::{reply, Filter, IngressHook, Link, Qdisc};
 use aqm_tc::{Options, Statistics};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -14,6 +14,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     });
     for body in objects.chain([bytes]) {
         let _ = (Link::decode(body), Filter::decode(body));
+        let _ = (
+            IngressHook::decode_chain(body),
+            IngressHook::decode_flowtable(body),
+        );
         let _ = Qdisc::decode(body).map(|qdisc| qdisc.parent.to_string());
     }
     for kind in aqm_core::aqm::laws::KINDS {

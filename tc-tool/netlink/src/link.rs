@@ -2,7 +2,7 @@
 
 //! Network devices.
 
-use crate::attribute::{self, find, string, u32_at};
+use crate::attribute::{self, field, find, string, u32_at};
 use crate::error::{Error, Result};
 use crate::socket::Netlink;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
@@ -14,7 +14,11 @@ use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLi
 const IFINFOMSG: usize = 16;
 const IFF_UP: u32 = 1;
 const IFLA_IFNAME: u16 = 3;
+const IFLA_MTU: u16 = 4;
+const IFLA_LINKINFO: u16 = 18;
+const IFLA_INFO_KIND: u16 = 1;
 const IFLA_IFALIAS: u16 = 20;
+const IFLA_STATS64: u16 = 23;
 const IFLA_PROP_LIST: u16 = 52;
 
 /// The most devices that an error lists, so that it stays a line or two on a host with hundreds.
@@ -31,7 +35,21 @@ pub struct Link {
     pub alias: String,
     /// Whether it is administratively up.
     pub up: bool,
-    altnames: Vec<String>,
+    /// Its MTU.
+    pub mtu: u32,
+    /// The kind of a virtual device, such as `ifb`, or nothing.
+    pub kind: String,
+    /// Its alternative names.
+    pub altnames: Vec<String>,
+}
+
+/// A device's counts of bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Traffic {
+    /// Received.
+    pub received: u64,
+    /// Sent.
+    pub sent: u64,
 }
 
 impl Link {
@@ -39,11 +57,16 @@ impl Link {
     pub fn decode(body: &[u8]) -> Option<Self> {
         let top = body.get(IFINFOMSG..)?;
         let altnames = attribute::iter(find(top, IFLA_PROP_LIST).unwrap_or(&[]));
+        let kind = find(top, IFLA_LINKINFO).and_then(|info| find(info, IFLA_INFO_KIND));
         Some(Self {
             index: u32_at(body, 4)?,
             name: string(find(top, IFLA_IFNAME)?),
             alias: find(top, IFLA_IFALIAS).map(string).unwrap_or_default(),
             up: u32_at(body, 8)? & IFF_UP != 0,
+            mtu: find(top, IFLA_MTU)
+                .and_then(|mtu| u32_at(mtu, 0))
+                .unwrap_or(0),
+            kind: kind.map(string).unwrap_or_default(),
             altnames: altnames.map(|(_, name)| string(name)).collect(),
         })
     }
@@ -80,38 +103,48 @@ impl Netlink {
 
     /// The device with this name.
     pub fn device(&mut self, name: &str) -> Result<Link> {
+        if name.len() < libc::IFNAMSIZ {
+            let mut request = LinkMessage::default();
+            request.attributes = vec![LinkAttribute::IfName(name.to_owned())];
+            if let Ok(link) = self.get(GetLink(request), Link::decode) {
+                return Ok(link);
+            }
+        }
         let links = self.links()?;
         let link = links.iter().find(|link| link.is_called(name));
         link.cloned().ok_or_else(|| Error::no_device(name, &links))
     }
 
-    /// Makes an `ifb` device that is up and has this alias. On failure no device is left.
-    pub fn add_ifb(&mut self, name: &str, alias: &str) -> Result<()> {
+    /// What a device has received and sent so far.
+    pub fn traffic(&mut self, device: u32) -> Result<Traffic> {
+        self.get(GetLink(link_message(device)), |body| {
+            let stats = find(body.get(IFINFOMSG..)?, IFLA_STATS64)?;
+            Some(Traffic {
+                received: u64::from_ne_bytes(field(stats, 16)),
+                sent: u64::from_ne_bytes(field(stats, 24)),
+            })
+        })
+    }
+
+    /// Makes an `ifb` device, which is down. The kernel takes no alias for a new device.
+    pub fn add_ifb(&mut self, name: &str) -> Result<()> {
         let mut message = LinkMessage::default();
         message.attributes = vec![
             LinkAttribute::IfName(name.to_owned()),
             LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Ifb)]),
         ];
-        self.execute(NewLink(message), NLM_F_CREATE | NLM_F_EXCL)?;
-        // The kernel takes no alias for a new device.
-        let device = self.device(name)?.index;
-        self.set_up(device, alias).or_else(|error| {
-            self.delete_link(device).map_err(|second| {
-                Error::new(
-                    second.errno,
-                    format!("{error} Deleting the device failed too: {second}"),
-                )
-            })?;
-            Err(error)
-        })
+        self.execute(NewLink(message), NLM_F_CREATE | NLM_F_EXCL)
     }
 
-    /// Brings a device up and sets its alias.
-    pub fn set_up(&mut self, device: u32, alias: &str) -> Result<()> {
+    /// Brings a device up, with this alias and MTU.
+    pub fn set_up(&mut self, device: u32, alias: &str, mtu: u32) -> Result<()> {
         let mut message = link_message(device);
         message.header.flags = LinkFlags::Up;
         message.header.change_mask = LinkFlags::Up;
-        message.attributes = vec![LinkAttribute::IfAlias(alias.to_owned())];
+        message.attributes = vec![
+            LinkAttribute::IfAlias(alias.to_owned()),
+            LinkAttribute::Mtu(mtu),
+        ];
         self.execute(SetLink(message), 0)
     }
 

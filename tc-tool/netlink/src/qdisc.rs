@@ -148,6 +148,12 @@ impl Netlink {
         self.dump(&GetTrafficClass(request), Qdisc::decode)
     }
 
+    /// One qdisc, however many others there are.
+    pub fn qdisc(&mut self, device: u32, handle: Handle) -> Result<Qdisc> {
+        let request = tc_message(device, Handle::NONE, handle);
+        self.get(GetQueueDiscipline(request), Qdisc::decode)
+    }
+
     /// One qdisc's statistics, in two system calls: cheap enough to sample under emulation.
     pub fn qdisc_counters(&mut self, device: u32, handle: Handle) -> Result<Counters> {
         let request = tc_message(device, Handle::NONE, handle);

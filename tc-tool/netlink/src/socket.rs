@@ -5,10 +5,11 @@
 use crate::error::{Error, Result};
 use crate::reply::{replies, Content};
 use netlink_packet_core::{
-    NetlinkHeader, NetlinkMessage, NLM_F_ACK, NLM_F_DUMP, NLM_F_ECHO, NLM_F_REQUEST,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable, NLM_F_ACK, NLM_F_DUMP,
+    NLM_F_ECHO, NLM_F_REQUEST,
 };
 use netlink_packet_route::RouteNetlinkMessage;
-use netlink_sys::{protocols::NETLINK_ROUTE, Socket};
+use netlink_sys::{protocols::NETLINK_ROUTE, Socket, SocketAddr};
 
 /// The kernel sizes a dump's datagrams by the reader's buffer, up to this, and fails the dump if an
 /// object fits in none. So with less, a large filter that `tc` shows could not be read.
@@ -29,7 +30,11 @@ pub struct Netlink {
 impl Netlink {
     /// Opens a socket in the calling thread's network namespace, where it then stays.
     pub fn open() -> Result<Self> {
-        let socket = bound_socket()?;
+        Self::of_protocol(NETLINK_ROUTE)
+    }
+
+    pub(crate) fn of_protocol(protocol: isize) -> Result<Self> {
+        let socket = bound_socket(protocol)?;
         // Where a sandbox refuses these, errors only lose their text or echo the whole request.
         let _ = socket.set_ext_ack(true);
         let _ = socket.set_cap_ack(true);
@@ -39,6 +44,13 @@ impl Netlink {
             buffer: Vec::with_capacity(BUFFER_BYTES),
             on_warning: |_| {},
         })
+    }
+
+    /// The number by which notifications name this socket as their cause.
+    pub(crate) fn port(&self) -> Result<u32> {
+        let mut address = SocketAddr::new(0, 0);
+        self.socket.get_address(&mut address)?;
+        Ok(address.port_number())
     }
 
     /// Passes the `extack` message of each request that succeeds to `on_warning`.
@@ -87,7 +99,7 @@ impl Netlink {
     /// Asks for every object, and skips those that `decode` cannot read.
     pub(crate) fn dump<T>(
         &mut self,
-        request: &RouteNetlinkMessage,
+        request: &(impl NetlinkSerializable + Clone),
         decode: fn(&[u8]) -> Option<T>,
     ) -> Result<Vec<T>> {
         for _ in 0..DUMP_ATTEMPTS {
@@ -102,9 +114,12 @@ impl Netlink {
         Err(Error::new(libc::EAGAIN, reason))
     }
 
-    fn send(&mut self, request: RouteNetlinkMessage, flags: u16) -> Result<()> {
+    fn send(&mut self, request: impl NetlinkSerializable, flags: u16) -> Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
-        let mut message = NetlinkMessage::new(NetlinkHeader::default(), request.into());
+        let mut message = NetlinkMessage::new(
+            NetlinkHeader::default(),
+            NetlinkPayload::InnerMessage(request),
+        );
         message.header.flags = flags | NLM_F_REQUEST;
         message.header.sequence_number = self.sequence;
         message.finalize();
@@ -161,9 +176,9 @@ impl Netlink {
     }
 }
 
-pub(crate) fn bound_socket() -> Result<Socket> {
+pub(crate) fn bound_socket(protocol: isize) -> Result<Socket> {
     let open = || {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         Ok(socket)
     };
