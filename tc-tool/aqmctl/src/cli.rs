@@ -52,6 +52,10 @@ enum Command {
     Apply(gateway::Apply),
     /// Undo what apply has set up
     Down(gateway::Down),
+    /// Tell whether each link is shaped as the file asks, and if not, why
+    Status(gateway::status::Status),
+    /// Print the configuration that matches a file of sqm-scripts
+    Import(gateway::Import),
     /// Draw delay, rates, drop probability and drops as they change; plain lines when piped
     Watch(observe::Watch),
     /// List tiers and hosts by rate, with their sojourn times, drops and marks; q quits
@@ -87,6 +91,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         }
         Command::Apply(apply) => apply.run(),
         Command::Down(down) => down.run(),
+        Command::Status(status) => status.run(cli.json),
+        Command::Import(import) => import.run(),
         Command::Watch(watch) => watch.run(),
         Command::Top(top) => top.run(),
         Command::Record(record) => record.run(),

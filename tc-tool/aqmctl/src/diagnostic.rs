@@ -20,3 +20,8 @@ impl std::error::Error for UsageError {}
 pub fn log(message: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "{message}");
 }
+
+/// Writes a line to standard output. A closed pipe must not stop the work halfway.
+pub fn say(message: impl std::fmt::Display) {
+    let _ = writeln!(io::stdout(), "{message}");
+}

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod analyze;
+mod autorate;
 mod cli;
 mod diagnostic;
 mod doctor;
@@ -15,6 +16,7 @@ mod kinds;
 mod modify;
 mod observe;
 mod place;
+mod runtime;
 mod show;
 
 pub use cli::main;

@@ -7,6 +7,10 @@ use crate::kernel;
 use anyhow::Result;
 use aqm_netlink::{Handle, Link, Netlink, Qdisc};
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+/// Unless a device is named, a qdisc that comes on another is noticed after at most this time.
+const SEARCH_GAP: Duration = Duration::from_secs(5);
 
 pub const WORDS: [&str; 4] = ["dev", "root", "parent", "handle"];
 
@@ -87,6 +91,8 @@ impl Selection {
             netlink,
             links: named.map(|link| (link.index, link)).into_iter().collect(),
             place,
+            found: Vec::new(),
+            searched: Instant::now(),
         })
     }
 }
@@ -96,6 +102,9 @@ pub struct QdiscReader {
     netlink: Netlink,
     place: AttachPoint,
     links: BTreeMap<u32, Link>,
+    /// The device, parent and handle of the qdiscs that the last dump found, and when that was.
+    found: Vec<(u32, Handle, Handle)>,
+    searched: Instant,
 }
 
 impl QdiscReader {
@@ -108,9 +117,31 @@ impl QdiscReader {
         Ok(self.netlink.classes(device)?)
     }
 
+    /// Asks for just the qdiscs that were there before, if the arguments single them out. A dump
+    /// takes as long as there are qdiscs.
+    fn read_again(&mut self) -> Option<Vec<Qdisc>> {
+        let is_singled_out = self.place.handle.is_some() || self.place.parent.is_some();
+        let is_current = self.names_a_device() || self.searched.elapsed() < SEARCH_GAP;
+        if !is_singled_out || !is_current || self.found.is_empty() {
+            return None;
+        }
+        let read = |&(device, parent, handle): &_| {
+            let qdisc = self.netlink.qdisc(device, handle).ok()?;
+            // Asked by its handle, the kernel leaves the parent out.
+            Some(Qdisc { parent, ..qdisc })
+        };
+        self.found.iter().map(read).collect()
+    }
+
     /// Each qdisc with the name of its device.
     pub fn read(&mut self) -> Result<Vec<(String, Qdisc)>> {
-        let mut qdiscs = self.netlink.qdiscs()?;
+        let mut qdiscs = match self.read_again() {
+            Some(qdiscs) => qdiscs,
+            None => {
+                self.searched = Instant::now();
+                self.netlink.qdiscs()?
+            }
+        };
         let chosen = |wanted: Option<Handle>, found| wanted.is_none_or(|wanted| wanted == found);
         qdiscs
             .retain(|q| chosen(self.place.parent, q.parent) && chosen(self.place.handle, q.handle));
@@ -125,6 +156,8 @@ impl QdiscReader {
             let wanted = wanted.is_none_or(|name| link.is_called(name));
             wanted.then(|| (link.name.clone(), qdisc))
         });
-        Ok(named.collect())
+        let named = Vec::from_iter(named);
+        self.found = Vec::from_iter(named.iter().map(|(_, q)| (q.device, q.parent, q.handle)));
+        Ok(named)
     }
 }

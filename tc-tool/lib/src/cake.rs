@@ -68,5 +68,5 @@ pub(crate) const ROUND_TRIPS: &[(&str, u64, u64)] = &[
 pub(crate) const AUTORATE: (&str, &str) = (
     "autorate-ingress",
     "\"autorate-ingress\" is not supported: the arrival rate cannot tell a slow link from an idle \
-     one. Give \"bandwidth\", and let a rate controller move it with \"aqmctl change\".",
+     one. Give \"bandwidth\", or let the rate control of \"aqmctl apply --follow\" move it (see aqmctl(8)).",
 );

@@ -2,18 +2,26 @@
 
 //! The configuration file: which interfaces to shape, and how.
 
-use crate::diagnostic::UsageError;
+use super::problem::Way;
+use super::rate::{self, Range};
+use crate::diagnostic::{log, UsageError};
 use crate::kinds;
+use anyhow::Context;
 use aqm_core::kind::Kind;
 use aqm_core::settings::Settings;
-use aqm_core::uapi::shared::{ATM, BANDWIDTH, MPU, OVERHEAD, RAW};
+use aqm_core::uapi::shared::{FlowMode, ATM, BANDWIDTH, FLOWS, FLOW_MODE, MPU, OVERHEAD, RAW};
 use aqm_tc::Request;
+use std::fs::File;
+use std::io::Read;
+use std::net::IpAddr;
+use std::path::Path;
 use toml::de::{DeTable, DeValue};
 use toml::Spanned;
 
 /// Room for thousands of interfaces, and a bound on what a wrong path makes `apply` read.
 pub const MAX_FILE_BYTES: usize = 1 << 20;
-const VERSION: &str = "1";
+/// More would only take longer to try when some die.
+const MAX_REFLECTORS: usize = 32;
 const DEFAULT_KIND: &str = "raqm";
 /// `ALTIFNAMSIZ` less its NUL: an alternative name may be this long.
 const MAX_NAME_BYTES: usize = 127;
@@ -30,7 +38,18 @@ const INTERFACE_KEYS: &[&str] = &[
     "options",
     "upload-options",
     "download-options",
+    "reflectors",
+    "multiqueue",
 ];
+const VERSION_2_KEYS: &[&str] = &["reflectors", "multiqueue"];
+const RANGE_KEYS: &[&str] = &["min", "max", "start"];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Version {
+    One,
+    /// `gateway` is the default, a rate needs its unit, and it may be a range.
+    Two,
+}
 
 /// One `[[interface]]`.
 #[derive(Debug)]
@@ -41,6 +60,16 @@ pub struct Interface {
     pub upload: Option<Direction>,
     /// The qdisc for ingress, on an `ifb` device.
     pub download: Option<Direction>,
+    /// The hosts beyond the link that rate control probes.
+    pub reflectors: Vec<IpAddr>,
+    /// What is valid, but probably not what was meant.
+    warnings: Vec<String>,
+}
+
+impl Interface {
+    pub(crate) fn direction(&self, way: Way) -> Option<&Direction> {
+        [&self.upload, &self.download][way as usize].as_ref()
+    }
 }
 
 /// One direction's qdisc.
@@ -49,6 +78,8 @@ pub struct Direction {
     kind: &'static Kind,
     rate: String,
     words: Vec<String>,
+    /// The bounds within which the rate is controlled. It starts at `rate`.
+    pub range: Option<Range>,
 }
 
 impl Direction {
@@ -56,11 +87,6 @@ impl Direction {
     pub fn settings(&self, device: &str) -> Result<Settings, aqm_tc::Error> {
         let words = [&self.words[..], &[BANDWIDTH.word.into(), self.rate.clone()]].concat();
         Request::parse(self.kind, &words, Some(device))?.settings()
-    }
-
-    /// Whether the rate has the unit that providers use for bits, and `tc` for bytes.
-    pub fn counts_bytes(&self) -> bool {
-        self.rate.to_ascii_lowercase().ends_with("bps")
     }
 }
 
@@ -73,16 +99,45 @@ fn fault(value: &Value, message: impl ToString) -> ParseError {
     ParseError(value.span().start, message.to_string())
 }
 
-/// Reads and checks a whole file.
-pub fn read(bytes: &[u8]) -> Result<Vec<Interface>, UsageError> {
+/// A file's bytes, or just enough of them to tell that it is too long.
+pub(super) fn bytes_of(path: &Path) -> std::io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?
+        .take(MAX_FILE_BYTES as u64 + 1)
+        .read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+pub(crate) fn load(path: &Path) -> anyhow::Result<Vec<Interface>> {
+    let shown = path.display();
+    let bytes = bytes_of(path)
+        .with_context(|| format!("cannot read {shown} (aqmctl(8) has an example)"))?;
+    read(&bytes).with_context(|| shown.to_string())
+}
+
+pub(crate) fn warn(interfaces: &[Interface]) {
+    for Interface { name, warnings, .. } in interfaces {
+        warnings
+            .iter()
+            .for_each(|warning| log(format_args!("Warning: {name}: {warning}")));
+    }
+}
+
+/// A file's text, however it was saved.
+pub(super) fn text_of(bytes: &[u8]) -> Result<String, UsageError> {
     if bytes.len() > MAX_FILE_BYTES {
         return Err(UsageError(
             "the file is over 1 MB, which is refused.".into(),
         ));
     }
     let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
-    let text = text.trim_start_matches('\u{feff}');
-    document(text).map_err(|ParseError(offset, message)| {
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+/// Reads and checks a whole file.
+pub fn read(bytes: &[u8]) -> Result<Vec<Interface>, UsageError> {
+    let text = text_of(bytes)?;
+    document(&text).map_err(|ParseError(offset, message)| {
         let before = text.bytes().take(offset);
         let line = 1 + before.filter(|&byte| byte == b'\n').count();
         UsageError(format!("line {line}: {message}"))
@@ -111,13 +166,17 @@ fn document(text: &str) -> Result<Vec<Interface>, ParseError> {
     })?;
     let top = top.get_ref();
     // A later version may have other keys, so this comes before they are checked.
-    if let Some(version) = top.get("version") {
-        let number = version.get_ref().as_integer().map(|n| n.as_str());
-        if number.or(version.get_ref().as_str()) != Some(VERSION) {
-            let message = format!("this aqmctl reads only \"version = {VERSION}\".");
-            return Err(fault(version, message));
+    let version = top.get("version").map_or(Ok(Version::One), |value| {
+        let number = value.get_ref().as_integer().map(|n| n.as_str());
+        match number.or(value.get_ref().as_str()) {
+            Some("1") => Ok(Version::One),
+            Some("2") => Ok(Version::Two),
+            _ => Err(fault(
+                value,
+                "this aqmctl reads only \"version = 1\" and \"version = 2\".",
+            )),
         }
-    }
+    })?;
     check_keys(top, TOP_KEYS)?;
     let needed = "each interface needs a section that begins with [[interface]].";
     let list = top.get("interface").ok_or(ParseError(0, needed.into()))?;
@@ -126,7 +185,7 @@ fn document(text: &str) -> Result<Vec<Interface>, ParseError> {
     let mut names = std::collections::BTreeSet::new();
     for section in sections.iter() {
         let table = section.get_ref().as_table().ok_or(fault(section, needed))?;
-        let new = interface(section, table)?;
+        let new = interface(section, table, version)?;
         if !names.insert(new.name.clone()) {
             return Err(fault(section, format!("{:?} is named twice.", new.name)));
         }
@@ -162,7 +221,7 @@ fn string<'a>(
     };
     let example = match key {
         "name" => "eth0",
-        "upload" | "download" => "95mbit",
+        "upload" | "download" | "min" | "max" | "start" => "95mbit",
         "link" => "docsis",
         "kind" => DEFAULT_KIND,
         _ => "gateway",
@@ -172,8 +231,33 @@ fn string<'a>(
     Ok(Some((text.trim(), value)))
 }
 
-fn interface(section: &Value, table: &DeTable) -> Result<Interface, ParseError> {
+fn interface(section: &Value, table: &DeTable, version: Version) -> Result<Interface, ParseError> {
     check_keys(table, INTERFACE_KEYS)?;
+    let is_newer = |(key, value): &(&Spanned<toml::de::DeString>, &Value)| {
+        VERSION_2_KEYS.contains(&&**key.get_ref())
+            || (value.get_ref().is_table()
+                && Way::BOTH.iter().any(|way| way.name() == key.get_ref()))
+    };
+    if let Some((key, value)) = table
+        .iter()
+        .find(is_newer)
+        .filter(|_| version == Version::One)
+    {
+        let message = format!(
+            "this {} needs \"version = 2\" at the top of the file.",
+            key.get_ref()
+        );
+        return Err(fault(value, message));
+    }
+    if let Some(value) = table
+        .get("multiqueue")
+        .filter(|it| it.get_ref().as_bool() != Some(false))
+    {
+        return Err(fault(
+            value,
+            "multiqueue takes only false: the root qdisc shapes all of a device's queues.",
+        ));
+    }
     let unnamed = fault(
         section,
         "this interface has no name, as in: name = \"eth0\"",
@@ -185,47 +269,172 @@ fn interface(section: &Value, table: &DeTable) -> Result<Interface, ParseError> 
     }
     let (kind, at) = string(table, "kind")?.unwrap_or((DEFAULT_KIND, section));
     let kind = kinds::named(kind).map_err(|error| fault(at, error))?;
-    let shared = [words(kind, table, "link")?, words(kind, table, "options")?].concat();
-    let direction = |key: &'static str, implied: &[String]| {
+    let preset = Vec::from_iter((version == Version::Two).then(|| "gateway".to_owned()));
+    let shared = [
+        preset,
+        words(kind, table, "link")?,
+        words(kind, table, "options")?,
+    ]
+    .concat();
+    let mut warnings = Vec::new();
+    let mut direction = |key: &'static str, implied: &[String]| {
         let own = words(kind, table, &format!("{key}-options"))?;
-        let Some((rate, value)) = string(table, key)? else {
+        let Some((rate, range)) = rates(table, key, version, &mut warnings)? else {
             return Ok(None);
         };
-        let rate = rate_of(key, rate).map_err(|error| fault(value, error))?;
         let words = [implied, &shared, &own].concat();
         let whole = Request::parse(kind, &words, None).and_then(|request| request.settings());
-        whole.map_err(|error| fault(section, error))?;
-        Ok(Some(Direction { kind, rate, words }))
+        let settings = whole.map_err(|error| fault(section, error))?;
+        if range.is_some()
+            && (settings.value(&FLOWS) < 2 || settings.value(&FLOW_MODE) == FlowMode::Blind)
+        {
+            let message = format!(
+                "a range for {key} needs flow queueing, or the probes would wait in our own queue."
+            );
+            return Err(fault(section, message));
+        }
+        Ok(Some(Direction {
+            kind,
+            rate,
+            words,
+            range,
+        }))
     };
-    let interface = Interface {
-        name: name.to_owned(),
-        upload: direction("upload", &[])?,
-        download: direction("download", &["ingress".to_owned()])?,
-    };
-    if interface.upload.is_none() && interface.download.is_none() {
+    let (upload, download) = (
+        direction("upload", &[])?,
+        direction("download", &["ingress".to_owned()])?,
+    );
+    if Way::BOTH.iter().all(|way| table.get(way.name()).is_none()) {
         let message =
             format!("{name:?} needs upload, download or both, as in: upload = \"19mbit\"");
         return Err(fault(section, message));
     }
-    Ok(interface)
+    let reflectors = table.get("reflectors").map_or(Ok(Vec::new()), reflectors)?;
+    if reflectors.is_empty() && upload.iter().chain(&download).any(|it| it.range.is_some()) {
+        let message =
+            format!("a range needs hosts beyond the link that answer pings, as in: {REFLECTORS}");
+        return Err(fault(section, message));
+    }
+    Ok(Interface {
+        name: name.to_owned(),
+        upload,
+        download,
+        reflectors,
+        warnings,
+    })
 }
 
-/// Checks a rate, in which a space may come before the unit.
-fn rate_of(key: &'static str, text: &str) -> Result<String, aqm_tc::Error> {
-    let rate = match text.split_whitespace().collect::<Vec<_>>()[..] {
-        [number, unit] if !unit.starts_with(|c: char| c.is_ascii_digit()) => {
-            [number, unit].concat()
-        }
-        _ => text.to_owned(),
+const REFLECTORS: &str = "reflectors = [\"192.0.2.1\", \"192.0.2.2\"]";
+
+fn reflectors(value: &Value) -> Result<Vec<IpAddr>, ParseError> {
+    let wrong = |value, what: &str| {
+        fault(value, format!("{what}reflectors takes 1 to {MAX_REFLECTORS} hosts' IP addresses, as in: {REFLECTORS}"))
     };
-    let mut option = BANDWIDTH.erase();
-    option.word = key;
-    // A percentage can only be checked once the device is there and reports its speed.
-    let share = rate.strip_suffix('%').and_then(|n| n.parse::<f64>().ok());
-    if !share.is_some_and(|share| share > 0.0 && share <= 100.0) {
-        aqm_tc::read_value(&option, &rate, None)?;
+    let list = value
+        .get_ref()
+        .as_array()
+        .filter(|list| list.len() <= MAX_REFLECTORS);
+    let mut addresses = Vec::new();
+    for entry in list.ok_or_else(|| wrong(value, ""))?.iter() {
+        let text = entry.get_ref().as_str().ok_or_else(|| wrong(entry, ""))?;
+        let is_remote = |it: &IpAddr| {
+            !(it.is_unspecified()
+                || it.is_loopback()
+                || it.is_multicast()
+                || *it == IpAddr::from([255; 4]))
+        };
+        let address = text
+            .trim()
+            .parse()
+            .ok()
+            .map(|it: IpAddr| it.to_canonical())
+            .filter(is_remote);
+        let address = address
+            .ok_or_else(|| wrong(entry, &format!("{text:?} is not a remote host's address. ")))?;
+        if !addresses.contains(&address) {
+            addresses.push(address);
+        }
     }
-    Ok(rate)
+    Ok(addresses)
+}
+
+/// A direction's rate, or its first rate and its range; nothing if it is unshaped.
+fn rates(
+    table: &DeTable,
+    key: &'static str,
+    version: Version,
+    warnings: &mut Vec<String>,
+) -> Result<Option<(String, Option<Range>)>, ParseError> {
+    let Some((value, bounds)) = table
+        .get(key)
+        .and_then(|it| Some((it, it.get_ref().as_table()?)))
+    else {
+        let rate = one_rate(table, key, version, warnings)?;
+        return Ok(rate
+            .filter(|rate| !rate::is_zero(rate))
+            .map(|rate| (rate, None)));
+    };
+    check_keys(bounds, RANGE_KEYS)?;
+    let wrong = |what: &str| {
+        fault(
+            value,
+            format!("{what}, as in: {key} = {{ min = \"5mbit\", max = \"60mbit\" }}"),
+        )
+    };
+    let mut bound = |key| {
+        let rate = one_rate(bounds, key, version, warnings)?;
+        let rate = rate.map(|rate| {
+            rate::read(key, &rate)
+                .ok()
+                .flatten()
+                .filter(|&rate| rate != 0)
+        });
+        rate.map(|rate| {
+            rate.ok_or_else(|| wrong(&format!("{key} takes a rate in bit/s, from 8Kbit")))
+        })
+        .transpose()
+    };
+    let (min, max, start) = (bound("min")?, bound("max")?, bound("start")?);
+    let (min, max) = min
+        .zip(max)
+        .ok_or_else(|| wrong("a range needs min and max"))?;
+    if min > max || start.is_some_and(|start| !(min..=max).contains(&start)) {
+        return Err(wrong("min must be at most max, and start between them"));
+    }
+    let range = Range { min, max };
+    Ok(Some((
+        format!("{}bps", start.unwrap_or(range.middle())),
+        Some(range),
+    )))
+}
+
+fn one_rate(
+    table: &DeTable,
+    key: &'static str,
+    version: Version,
+    warnings: &mut Vec<String>,
+) -> Result<Option<String>, ParseError> {
+    let Some((text, value)) = string(table, key)? else {
+        return Ok(None);
+    };
+    let rate = rate::joined(text);
+    let advice = rate::without_unit(key, &rate).filter(|_| !rate::is_zero(&rate));
+    if let Some(advice) = advice.as_ref().filter(|_| version == Version::Two) {
+        return Err(fault(value, advice));
+    }
+    if !rate::is_share(&rate) {
+        rate::read(key, &rate).map_err(|error| {
+            fault(
+                value,
+                format!("{error} {}", advice.as_deref().unwrap_or("")).trim_end(),
+            )
+        })?;
+    }
+    warnings.extend(advice);
+    if rate.to_ascii_lowercase().ends_with("bps") {
+        warnings.push("as in tc, a rate in \"bps\" counts bytes. For bits, write \"bit\".".into());
+    }
+    Ok(Some(rate))
 }
 
 /// The options under `key`, checked by themselves so that an error has their line.

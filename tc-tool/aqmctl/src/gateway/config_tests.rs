@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use super::config::{read, Direction, MAX_FILE_BYTES};
-use super::plan::ifb_name;
+use super::marks::ifb_name;
 use super::shaper::Shaper;
 
 const SAMPLE: &str = include_str!("../../tests/samples/configuration-1.toml");
+const SAMPLE_2: &str = include_str!("../../tests/samples/configuration-2.toml");
 
 /// Each interface's name, upload and download.
 fn meaning(bytes: &[u8]) -> Vec<String> {
@@ -42,6 +43,63 @@ fn gateway_takes_the_form_of_each_direction() {
 }
 
 #[test]
+fn version_2_still_opens() {
+    let interfaces = read(SAMPLE_2.as_bytes()).unwrap();
+    let range = interfaces[0].download.as_ref().unwrap().range.unwrap();
+    assert_eq!(
+        (range.min, range.max, interfaces[0].reflectors.len()),
+        (500_000, 8_000_000, 2)
+    );
+    let meaning = meaning(SAMPLE_2.as_bytes());
+    for (index, parts) in [
+        (1, &["bandwidth 8Mbit", "dual-srchost", "ack-filter"][..]),
+        (2, &["bandwidth 16Mbit", "dual-dsthost", "ingress"]),
+        (4, &["bandwidth 19Mbit", "diffserv3", "nat"]),
+        (5, &["unshaped"]),
+    ] {
+        assert!(
+            parts.iter().all(|part| meaning[index].contains(part)),
+            "{meaning:?}"
+        );
+    }
+}
+
+#[test]
+fn a_fault_in_version_2_gets_its_line_and_the_remedy() {
+    for (right, wrong, line, remedy) in [
+        ("19mbit", "50000", 15, "\"50000kbit\""),
+        ("\"4mbit", "\"4000", 8, "\"4000kbit\""),
+        ("\"4mbit", "\"50%", 8, "min takes a rate"),
+        ("\"4mbit", "\"0", 8, "min takes a rate"),
+        ("\"4mbit", "\"65mbit", 8, "at most max"),
+        ("8mbit", "10mbit", 7, "between"),
+        (", max = \"64mbit\"", "", 8, "needs min and max"),
+        ("start", "stat", 7, "mean \"start\""),
+        ("192.0.2.1", "example.net", 9, "\"example.net\""),
+        ("192.0.2.1", "127.0.0.1", 9, "remote"),
+        ("reflectors", "# reflectors", 5, "answer pings"),
+        ("ack-filter", "flowblind", 5, "flow queueing"),
+        ("false", "'no'", 10, "false"),
+    ] {
+        let message = read(SAMPLE_2.replacen(right, wrong, 1).as_bytes())
+            .expect_err(wrong)
+            .to_string();
+        assert!(
+            message.starts_with(&format!("line {line}: ")) && message.contains(remedy),
+            "{wrong}: {message}"
+        );
+    }
+}
+
+#[test]
+fn in_version_1_a_rate_of_0_is_unshaped_too() {
+    assert_eq!(
+        meaning(SAMPLE.replace("95mbit", "0").as_bytes())[2],
+        "unshaped"
+    );
+}
+
+#[test]
 fn the_example_opens() {
     assert_eq!(meaning(include_bytes!("../../aqmctl.toml"))[0], "eth0");
 }
@@ -66,7 +124,7 @@ fn a_fault_gets_its_line_and_the_remedy() {
     for (right, wrong, line, remedy) in [
         ("download =", "dowload =", 8, "mean \"download\""),
         ("[[interface]]", "[[interfaces]]", 5, "mean \"interface\""),
-        ("version = 1", "version = 2\nnew = 1", 3, "version = 1"),
+        ("version = 1", "version = 3\nnew = 1", 3, "version = 1"),
         (
             "version = 1",
             "upload = \"1mbit\"",
@@ -85,6 +143,12 @@ fn a_fault_gets_its_line_and_the_remedy() {
         ("noecn", "bandwidth 1mbit", 12, "upload and download"),
         ("noecn", "min 9 max 3", 5, "\"min\" must be below"),
         ("ppp0", "eth0.7", 15, "twice"),
+        (
+            "\"95mbit\"",
+            "{ min = '1mbit', max = '2mbit' }",
+            8,
+            "version = 2",
+        ),
         ("ppp0", "a/b", 16, "no device can"),
         ("upload = \"800kbit\"", "", 15, "needs upload"),
     ] {

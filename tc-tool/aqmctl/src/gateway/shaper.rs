@@ -9,14 +9,10 @@ use aqm_core::uapi::shared::{
     DiffServ, FlowMode, ACK_FILTER, ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, FWMARK, INGRESS, MPU, NAT,
     OVERHEAD, RAW, WASH,
 };
-use aqm_netlink::{attribute::find, Handle, Qdisc};
+use aqm_netlink::{attribute::find, Qdisc};
 use aqm_tc::{show_value, Options};
 use std::collections::BTreeMap;
 use std::fmt;
-
-/// The marks of our qdiscs. The kernel replaces a qdisc in one step only with one of another
-/// handle, so a change of kind goes from one to the other.
-pub const HANDLES: [Handle; 2] = [Handle(0x0a91_0000), Handle(0x0a92_0000)];
 
 const CAKE: &str = "cake";
 const TCA_CAKE_BASE_RATE64: u16 = 2;
@@ -94,6 +90,30 @@ impl Shaper {
         }
         let kind = qdisc.kind.clone();
         Self { kind, given }
+    }
+
+    /// Its `bandwidth` in bytes a second.
+    pub fn rate(&self) -> Option<u64> {
+        self.given
+            .get(&BANDWIDTH.attr)
+            .copied()
+            .filter(|&rate| rate != 0)
+    }
+
+    /// The same at another `bandwidth`.
+    pub fn at(mut self, rate: u64) -> Self {
+        self.given.insert(BANDWIDTH.attr, rate);
+        self
+    }
+
+    /// The `TCA_OPTIONS` that change the rate of a qdisc of this kind, and nothing else.
+    pub fn rate_attribute(kind: &str, rate: u64) -> Vec<u8> {
+        let attr = if kind == CAKE {
+            TCA_CAKE_BASE_RATE64
+        } else {
+            BANDWIDTH.attr
+        };
+        attribute::encode(attr, Some(rate)).collect()
     }
 
     /// `cake` with the same rate, framing, hosts, tiers and ACK filter, if this is a kind of ours.

@@ -2,19 +2,13 @@
 
 //! Single changes to the kernel's state, each of which can be undone.
 
-use super::shaper::{Shaper, HANDLES};
+use super::marks::{ALIASES, COOKIES, HANDLES};
+use super::shaper::Shaper;
 use crate::diagnostic::log;
 use crate::kernel::advise;
 use anyhow::Result;
 use aqm_netlink::{Handle, Netlink, Qdisc, Verb};
 use std::fmt;
-
-/// The alias that marks an `ifb` device as ours.
-pub const IFB_ALIAS: &str = "made by aqmctl apply";
-/// The cookie that marks a redirect as ours.
-pub const COOKIE: &[u8] = b"aqmctl";
-/// The same, where the ingress qdisc is ours too. That has no field for a mark of its own.
-pub const COOKIE_OWN_INGRESS: &[u8] = b"aqmctl+ingress";
 
 #[derive(Clone, Debug)]
 pub struct Root {
@@ -39,7 +33,13 @@ pub struct Redirect {
     /// `None` once that device has been deleted.
     pub ifb: Option<String>,
     pub priority: u16,
-    pub own_ingress: bool,
+    pub owns_hook: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Ifb {
+    pub mtu: u32,
+    pub owns_hook: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -49,11 +49,12 @@ pub enum Action {
         old: Option<Root>,
         new: Option<Root>,
     },
-    AddIfb,
-    RaiseIfb,
-    DeleteIfb,
-    AddIngress,
-    DeleteIngress,
+    AddIfb(Ifb),
+    RaiseIfb(Ifb),
+    DeleteIfb(Ifb),
+    /// The qdisc that holds ingress filters: `clsact`, or the first release's `ingress`.
+    AddHook(String),
+    DeleteHook(String),
     AddRedirect(Redirect),
     DeleteRedirect(Redirect),
 }
@@ -68,16 +69,27 @@ impl Step {
     pub fn inverse(&self) -> Option<Self> {
         let action = match self.action.clone() {
             Action::Shape { old, new } => Action::Shape { old: new, new: old },
-            Action::AddIfb => Action::DeleteIfb,
-            Action::DeleteIfb => Action::AddIfb,
-            Action::RaiseIfb => return None,
-            Action::AddIngress => Action::DeleteIngress,
-            Action::DeleteIngress => Action::AddIngress,
+            Action::AddIfb(ifb) => Action::DeleteIfb(ifb),
+            Action::DeleteIfb(ifb) => Action::AddIfb(ifb),
+            Action::RaiseIfb(_) => return None,
+            Action::AddHook(kind) => Action::DeleteHook(kind),
+            Action::DeleteHook(kind) => Action::AddHook(kind),
             Action::AddRedirect(redirect) => Action::DeleteRedirect(redirect),
             Action::DeleteRedirect(redirect) => Action::AddRedirect(redirect),
         };
         let device = self.device.clone();
         Some(Self { device, action })
+    }
+
+    /// Our own root qdisc and the one that is wanted, if this step only alters that.
+    pub fn alteration(&self) -> Option<(&Shaper, &Shaper)> {
+        match &self.action {
+            Action::Shape {
+                old: Some(old),
+                new: Some(new),
+            } if HANDLES.contains(&old.handle) => Some((&old.shaper, &new.shaper)),
+            _ => None,
+        }
     }
 
     /// Takes this step, or one with `cake` if the kernel does not know the kind. Returns what was done.
@@ -120,8 +132,8 @@ impl Step {
     }
 
     fn send(&self, netlink: &mut Netlink) -> aqm_netlink::Result<()> {
-        if let Action::AddIfb = self.action {
-            return netlink.add_ifb(&self.device, IFB_ALIAS);
+        if let Action::AddIfb(_) = self.action {
+            netlink.add_ifb(&self.device)?;
         }
         let device = netlink.device(&self.device)?.index;
         let qdisc = |parent, handle, kind: &str, options| Qdisc {
@@ -132,7 +144,7 @@ impl Step {
             options,
             ..Qdisc::default()
         };
-        let ingress = qdisc(Handle::INGRESS, Handle::NONE, "ingress", Vec::new());
+        let hook = |kind| qdisc(Handle::INGRESS, Handle::NONE, kind, Vec::new());
         match &self.action {
             Action::Shape { old, new: None } => {
                 let handle = old.as_ref().map_or(Handle::NONE, |old| old.handle);
@@ -149,21 +161,19 @@ impl Step {
                 let verb = old.as_ref().map_or(Verb::Add, |_| Verb::Replace);
                 netlink.modify_qdisc(verb, &root)
             }
-            Action::AddIfb | Action::RaiseIfb => netlink.set_up(device, IFB_ALIAS),
-            Action::DeleteIfb => netlink.delete_link(device),
-            Action::AddIngress => netlink.modify_qdisc(Verb::Add, &ingress),
-            Action::DeleteIngress => netlink.modify_qdisc(Verb::Delete, &ingress),
+            Action::AddIfb(ifb) | Action::RaiseIfb(ifb) => {
+                netlink.set_up(device, ALIASES[usize::from(ifb.owns_hook)], ifb.mtu)
+            }
+            Action::DeleteIfb(_) => netlink.delete_link(device),
+            Action::AddHook(kind) => netlink.modify_qdisc(Verb::Add, &hook(kind)),
+            Action::DeleteHook(kind) => netlink.modify_qdisc(Verb::Delete, &hook(kind)),
             Action::AddRedirect(redirect) => {
                 // One that led nowhere dropped every packet, and is not worth restoring.
                 let Some(ifb) = &redirect.ifb else {
                     return Ok(());
                 };
                 let ifb = netlink.device(ifb)?.index;
-                let cookie = if redirect.own_ingress {
-                    COOKIE_OWN_INGRESS
-                } else {
-                    COOKIE
-                };
+                let cookie = COOKIES[usize::from(redirect.owns_hook)];
                 netlink.add_redirect(device, redirect.priority, ifb, cookie)
             }
             Action::DeleteRedirect(redirect) => netlink.delete_redirect(device, redirect.priority),
@@ -187,11 +197,13 @@ impl fmt::Display for Step {
                 };
                 write!(f, "{verb} root {}", new.shaper)
             }
-            Action::AddIfb => f.write_str("add the ifb device"),
-            Action::RaiseIfb => f.write_str("bring the ifb device up"),
-            Action::DeleteIfb => f.write_str("delete the ifb device"),
-            Action::AddIngress => f.write_str("add the ingress qdisc"),
-            Action::DeleteIngress => f.write_str("delete the ingress qdisc"),
+            Action::AddIfb(_) => f.write_str("add the ifb device"),
+            Action::RaiseIfb(Ifb { mtu, .. }) => {
+                write!(f, "bring the ifb device up with MTU {mtu}")
+            }
+            Action::DeleteIfb(_) => f.write_str("delete the ifb device"),
+            Action::AddHook(kind) => write!(f, "add the {kind} qdisc"),
+            Action::DeleteHook(kind) => write!(f, "delete the {kind} qdisc"),
             Action::AddRedirect(Redirect { ifb, .. }) => {
                 write!(
                     f,

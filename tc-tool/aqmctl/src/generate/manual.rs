@@ -219,12 +219,16 @@ pub fn aqmctl(mut command: Command) -> String {
     page.paragraphs(
         "apply changes only what differs, keeps the queue unless the kind changes, and undoes its \
          steps if one fails. It leaves other qdiscs and filters alone. If the module is \
-         missing, it uses cake at the same rates and says so. aqmctl.service applies the file at \
-         boot and whenever an interface appears.",
+         missing, it uses cake at the same rates and says so. aqmctl.service runs apply --follow, \
+         which repairs what has gone, and moves a rate that has a range by probing the reflectors \
+         with ICMP.",
     );
     page.section("EXIT STATUS");
     page.item("0", "Success, which includes the fallback to cake.");
-    page.item("1", "The kernel or the system refused.");
+    page.item(
+        "1",
+        "The kernel or the system refused, or status has found a fault.",
+    );
     page.item(
         "2",
         "The arguments or the configuration are wrong. Nothing was changed.",

@@ -4,8 +4,11 @@
 
 use super::classes::{self, Class, Owner};
 use super::sampler::{readings, Reading};
-use crate::kinds;
+use crate::autorate::State;
+use crate::diagnostic::log;
+use crate::gateway::{config, status, CONFIGURATION};
 use crate::place::Selection;
+use crate::{kinds, runtime};
 use anyhow::{Context, Result};
 use aqm_core::option::Unit;
 use aqm_core::stat::Stat;
@@ -13,8 +16,7 @@ use aqm_core::uapi::class::{MARKS, MEAN_SOJOURN, PEAK_SOJOURN, RATE, THRESHOLD};
 use aqm_netlink::Counters;
 use aqm_tc::show_value;
 use std::collections::BTreeMap;
-use std::fs;
-use std::io::{self, stdout, Write};
+use std::io::{stdout, Write};
 use std::path::{Path, PathBuf};
 
 /// The statistics of every qdisc, in the order of [`Counters::named`].
@@ -38,6 +40,38 @@ const QDISC_ONLY: [&str; 2] = ["overlimits", "requeues"];
 /// The statistics of a class that are measurements. The others become labels.
 const USAGE: [Stat; 5] = [THRESHOLD, RATE, MEAN_SOJOURN, PEAK_SOJOURN, MARKS];
 
+const BANDWIDTH: Stat = Stat::gauge(0, "bandwidth", Unit::Rate, "The shaper's rate.");
+const SHAPED: Stat = Stat::gauge(
+    0,
+    "shaped",
+    Unit::Count,
+    "1 if aqmctl status finds this direction shaped as the file asks, and else 0.",
+);
+const READABLE: Stat = Stat::gauge(
+    0,
+    "configuration_ok",
+    Unit::Count,
+    "1 if the configuration can be read and compared with the kernel, and else 0.",
+);
+const CONTROL_STATE: Stat = Stat::gauge(
+    0,
+    "state",
+    Unit::Count,
+    "1 for what rate control is doing, and 0 for the other states.",
+);
+const CONTROL: [Stat; 5] = [
+    Stat::gauge(
+        0,
+        "delay",
+        Unit::Time,
+        "The queueing delay beyond the shaper.",
+    ),
+    Stat::gauge(0, "reflectors", Unit::Count, "The reflectors that answer."),
+    Stat::counter(0, "cuts", "Times that rate control has found a queue."),
+    Stat::gauge(0, "min", Unit::Rate, "The least rate."),
+    Stat::gauge(0, "max", Unit::Rate, "The greatest rate."),
+];
+
 #[derive(clap::Args)]
 pub struct Metrics {
     /// Replace this file in one step, as node_exporter's textfile collector needs
@@ -46,6 +80,9 @@ pub struct Metrics {
     /// Add each host's series, with its address; a qdisc can have 1024 hosts
     #[arg(long)]
     hosts: bool,
+    /// The configuration for aqm_shaped [default: /etc/aqmctl.toml, if it is there]
+    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
+    config: Option<PathBuf>,
     #[command(flatten)]
     selection: Selection,
 }
@@ -62,25 +99,16 @@ impl Metrics {
                 }
             }
         }
+        let usual = Some(Path::new(CONFIGURATION)).filter(|path| path.exists());
+        if let Some(path) = self.config.as_deref().or(usual) {
+            families.add_status(path);
+        }
         let text = String::from_iter(families.0.into_values());
         match &self.output {
-            Some(path) => replace(path, &text).context(path.display().to_string()),
+            Some(path) => runtime::replace(path, &text).context(path.display().to_string()),
             None => Ok(stdout().write_all(text.as_bytes())?),
         }
     }
-}
-
-fn replace(path: &Path, text: &str) -> io::Result<()> {
-    // Renaming would put a file in the place of /dev/stdout, or of a link.
-    if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
-        return fs::write(path, text);
-    }
-    let draft = path.with_extension(format!("{}.tmp", std::process::id()));
-    let mut file = fs::File::create_new(&draft)?;
-    let written = file
-        .write_all(text.as_bytes())
-        .and_then(|()| fs::rename(&draft, path));
-    written.inspect_err(|_| drop(fs::remove_file(&draft)))
 }
 
 /// Each metric's lines, which must stand together under one `HELP` and `TYPE`.
@@ -106,6 +134,41 @@ impl Families {
         for (stat, value) in counted(&reading.qdisc.counters).chain(own) {
             self.add("aqm", &labels, stat, value);
         }
+        if let Some(rate) = reading.bandwidth() {
+            self.add("aqm", &labels, &BANDWIDTH, rate);
+        }
+        let Some(it) = reading.control else { return };
+        for (stat, value) in CONTROL
+            .iter()
+            .zip([it.delay, it.reflectors, it.cuts, it.min, it.max])
+        {
+            self.add("aqm_control", &labels, stat, value);
+        }
+        for state in State::ALL {
+            let labels = format!("{labels},state=\"{}\"", state.name());
+            self.add(
+                "aqm_control",
+                &labels,
+                &CONTROL_STATE,
+                (state == it.state).into(),
+            );
+        }
+    }
+
+    /// A wrong file must not cost the other series.
+    fn add_status(&mut self, path: &Path) {
+        let findings = config::load(path).and_then(|interfaces| status::inspect(&interfaces));
+        let findings = findings.inspect_err(|error| log(format_args!("Warning: {error:#}")));
+        let file = format!("file={}", quoted(&path.to_string_lossy()));
+        self.add("aqm", &file, &READABLE, findings.is_ok().into());
+        for finding in findings.iter().flatten() {
+            let labels = format!(
+                "interface={},direction=\"{}\"",
+                quoted(&finding.interface),
+                finding.way.name()
+            );
+            self.add("aqm", &labels, &SHAPED, finding.is_shaped().into());
+        }
     }
 
     fn add_class(&mut self, reading: &Reading, owner: &Owner, class: &Class) {
@@ -130,8 +193,8 @@ fn counted(counters: &Counters) -> impl Iterator<Item = (&'static Stat, u64)> {
 
 fn labels(Reading { device, qdisc, .. }: &Reading) -> String {
     format!(
-        "device=\"{}\",kind=\"{}\",handle=\"{}\",parent=\"{}\"",
-        escaped(device).replace('"', "\\\""),
+        "device={},kind=\"{}\",handle=\"{}\",parent=\"{}\"",
+        quoted(device),
         qdisc.kind,
         qdisc.handle,
         qdisc.parent
@@ -149,6 +212,10 @@ fn metric(prefix: &str, stat: &Stat, value: u64) -> (String, String) {
         _ => ("", value.to_string()),
     };
     (format!("{prefix}_{}{suffix}", stat.key), value)
+}
+
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", escaped(text).replace('"', "\\\""))
 }
 
 fn escaped(text: &str) -> String {

@@ -6,6 +6,7 @@ mod chart;
 mod classes;
 mod keyboard;
 mod metrics;
+mod pager;
 mod record;
 mod sampler;
 mod screen;

@@ -2,6 +2,8 @@
 
 //! Reads the selected qdiscs at a steady interval.
 
+use crate::autorate::{Report, Reports};
+use crate::gateway::{Shaper, Way};
 use crate::place::{QdiscReader, Selection};
 use crate::{gateway, kinds};
 use anyhow::{ensure, Result};
@@ -44,9 +46,24 @@ pub struct Reading {
     pub qdisc: Qdisc,
     /// `None` for the `cake` to which `apply` fell back.
     pub statistics: Option<Statistics>,
+    /// What rate control says of it.
+    pub control: Option<Report>,
 }
 
 impl Reading {
+    /// The direction that it shapes, if `apply` made it.
+    pub fn way(&self) -> Option<Way> {
+        let is_download = self.device.starts_with(gateway::IFB_PREFIX);
+        gateway::HANDLES
+            .contains(&self.qdisc.handle)
+            .then_some(Way::BOTH[usize::from(is_download)])
+    }
+
+    /// Its `bandwidth` in bytes a second, if it has one.
+    pub fn bandwidth(&self) -> Option<u64> {
+        Shaper::found(&self.qdisc).rate()
+    }
+
     /// The qdisc's place, safe to print on a terminal.
     pub fn title(&self) -> String {
         let Self { device, qdisc, .. } = self;
@@ -61,8 +78,10 @@ impl Reading {
 
 /// The chosen qdiscs that are of our kinds, or that `apply` made.
 pub fn readings(reader: &mut QdiscReader) -> Result<Vec<Reading>> {
+    let reports = Reports::read();
     let all = reader.read()?.into_iter().map(|(device, qdisc)| Reading {
         statistics: kinds::find(&qdisc.kind).map(|k| Statistics::decode(k, &qdisc.counters.app)),
+        control: reports.of(&qdisc),
         device,
         qdisc,
     });

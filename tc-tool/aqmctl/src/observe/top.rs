@@ -3,7 +3,7 @@
 //! `aqmctl top`: each qdisc's tiers and hosts, the fastest first.
 
 use super::classes::{self, Class, Owner};
-use super::keyboard::Keyboard;
+use super::pager::Pager;
 use super::sampler::{interval, End, Reading, Sampler};
 use super::screen::{self, Screen};
 use crate::place::Selection;
@@ -48,26 +48,20 @@ impl Top {
             "no qdisc there tells hosts or tiers apart. Give one \"gateway\", a flow mode such as \
              \"dual-srchost\", or tiers such as \"diffserv3\"."
         );
-        let keyboard = match Screen::find() {
-            Some(_) => Keyboard::open()?,
-            None => None,
-        };
+        let mut pager = Pager::open()?;
         while let Some(sample) = sampler.sample()? {
             let rankings = rank(&mut sampler, &sample.readings)?;
-            screen::show(&match Screen::find() {
-                Some(screen) => {
-                    let rows = screen.rows / rankings.len().max(1);
-                    let tables = rankings.iter().flat_map(|ranking| ranking.table(rows));
-                    screen.picture(&Vec::from_iter(tables))
-                }
-                None => (rankings.iter())
-                    .flat_map(|ranking| ranking.lines(sample.elapsed))
-                    .collect(),
-            })?;
-            if let Some(keyboard) = &keyboard {
-                if keyboard.quits_within(sampler.until_next())? {
-                    break;
-                }
+            let Some(screen) = Screen::find() else {
+                let lines = rankings
+                    .iter()
+                    .flat_map(|ranking| ranking.lines(sample.elapsed));
+                screen::show(&String::from_iter(lines))?;
+                continue;
+            };
+            let rows = screen.rows / rankings.len().max(1);
+            let tables = Vec::from_iter(rankings.iter().flat_map(|ranking| ranking.table(rows)));
+            if !pager.show(screen, &tables, &sampler)? {
+                break;
             }
         }
         Ok(())

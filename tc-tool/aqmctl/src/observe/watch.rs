@@ -1,33 +1,40 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `aqmctl watch`. It changes none of the terminal's modes, so however it ends, there is nothing
-//! to restore and its last picture stays.
+//! `aqmctl watch`. However it ends, its last picture stays.
 
 use super::chart;
+use super::pager::Pager;
 use super::sampler::{interval, End, Reading, Sample, Sampler};
 use super::screen::{self, Screen};
 use crate::place::Selection;
 use anyhow::Result;
 use aqm_core::uapi::shared::{DELAY, ECN_MARK, INPUT_RATE, PROB};
 use aqm_netlink::Handle;
+use aqm_report::Table;
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 /// Each measure's name, unit and decimal places.
-const MEASURES: [(&str, &str, usize); 6] = [
+const MEASURES: [(&str, &str, usize); 7] = [
     ("delay", "ms", 2),
     ("input", "Mbit/s", 2),
     ("output", "Mbit/s", 2),
     ("prob", "%", 3),
     ("drops", "/s", 1),
     ("marks", "/s", 1),
+    ("bandwidth", "Mbit/s", 2),
 ];
+/// The places there of the measures by which qdiscs are ranked, and of the one that not all have.
+const OUTPUT: usize = 2;
+const DROPS: usize = 4;
+const BANDWIDTH: usize = 6;
 type Point = [f64; MEASURES.len()];
 
 /// More points than a terminal has columns.
 const HISTORY: usize = 1000;
 /// The columns to the left of a chart.
-const LEGEND: usize = 25;
+const LEGEND: usize = 28;
 /// Six charts of this many rows fill a tall terminal.
 const MAX_CHART_ROWS: usize = 6;
 
@@ -47,6 +54,8 @@ struct Trace {
     last: Reading,
     at: Duration,
     points: VecDeque<Point>,
+    /// When each point's time began.
+    starts: VecDeque<Duration>,
 }
 
 type Traces = BTreeMap<(u32, Handle, Handle), Trace>;
@@ -60,15 +69,19 @@ impl Watch {
         };
         let (mut sampler, _) = Sampler::new(&self.selection, self.interval, &end)?;
         let mut traces = Traces::new();
+        let mut pager = Pager::open()?;
         while let Some(sample) = sampler.sample()? {
             let elapsed = sample.elapsed;
             traces = advance(traces, sample);
-            screen::show(&match Screen::find() {
-                Some(screen) => picture(&traces, screen),
-                None => (traces.values())
-                    .filter_map(|trace| trace.line(elapsed))
-                    .collect(),
-            })?;
+            let Some(screen) = Screen::find() else {
+                screen::show(&String::from_iter(
+                    traces.values().filter_map(|trace| trace.line(elapsed)),
+                ))?;
+                continue;
+            };
+            if !pager.show(screen, &picture(&traces, screen), &sampler)? {
+                break;
+            }
         }
         Ok(())
     }
@@ -78,13 +91,23 @@ fn advance(mut traces: Traces, sample: Sample) -> Traces {
     let at = sample.elapsed;
     let trace = |last: Reading| {
         let key = (last.qdisc.device, last.qdisc.parent, last.qdisc.handle);
-        let mut points = VecDeque::new();
+        let (mut points, mut starts) = Default::default();
         if let Some(old) = traces.remove(&key) {
-            points = old.points;
+            (points, starts) = (old.points, old.starts);
+            starts.push_back(old.at);
+            starts.drain(..starts.len().saturating_sub(HISTORY));
             points.push_back(point(&old.last, &last, (at - old.at).as_secs_f64()));
             points.drain(..points.len().saturating_sub(HISTORY));
         }
-        (key, Trace { last, at, points })
+        (
+            key,
+            Trace {
+                last,
+                at,
+                points,
+                starts,
+            },
+        )
     };
     sample.readings.into_iter().map(trace).collect()
 }
@@ -103,6 +126,7 @@ fn point(old: &Reading, new: &Reading, seconds: f64) -> Point {
         gauge(&PROB, 1e-10),
         rate(before.drops.into(), after.drops.into()),
         marks.map_or(f64::NAN, |(old, new)| rate(old, new)),
+        new.bandwidth().map_or(f64::NAN, |rate| rate as f64 * 8e-6),
     ]
 }
 
@@ -121,21 +145,76 @@ impl Trace {
         for ((name, unit, places), value) in MEASURES.iter().zip(self.points.back()?) {
             line += &format!(" {name} {}{unit}", number(*value, *places));
         }
+        line.extend(
+            self.last
+                .way()
+                .map(|way| format!(" direction {}", way.name())),
+        );
+        line.extend(self.last.control.map(|it| {
+            format!(
+                " control {} modem {:.2}ms reflectors {}",
+                it.state.name(),
+                it.delay as f64 / 1e3,
+                it.reflectors
+            )
+        }));
         Some(line + "\n")
     }
 
-    /// A title and a chart of `rows` for each measure, which reaches up to its greatest value.
+    fn name(&self) -> String {
+        match self.last.way() {
+            Some(way) => format!("{}: {}", way.name(), self.last.title()),
+            None => self.last.title(),
+        }
+    }
+
+    /// What it has sent and dropped in the last few samples, so that the order does not flicker.
+    fn activity(&self) -> [u64; 2] {
+        let sum = |measure| {
+            self.points
+                .iter()
+                .rev()
+                .take(10)
+                .map(|point| point[measure])
+                .sum::<f64>()
+        };
+        [OUTPUT, DROPS].map(|measure| (sum(measure) * 1e6) as u64)
+    }
+
+    /// Seconds before now, under a chart of `width` columns.
+    fn axis(&self, width: usize) -> String {
+        const TICK: usize = 12;
+        let start = |age: usize| self.starts.iter().nth_back(age);
+        let gap = start(0).map_or(Duration::ZERO, |start| self.at - *start);
+        let labels = (1..width.saturating_sub(3) / TICK + 1).rev().map(|tick| {
+            let age = tick * TICK + 2;
+            let ago = start(age).map_or(gap * (age as u32 + 1), |start| self.at - *start);
+            format!("{:<TICK$}", format!("╵-{:.1}s", ago.as_secs_f64()))
+        });
+        format!("{:>1$}", String::from_iter(labels) + "now", LEGEND + width)
+    }
+
+    /// A title, a chart of `rows` for each measure, which reaches up to its greatest value, and the
+    /// time axis.
     fn picture(&self, columns: usize, rows: usize) -> Vec<String> {
         let counters = &self.last.qdisc.counters;
         let mut lines = vec![format!(
             "{}   queued {}   sent {}   dropped {}",
-            self.last.title(),
+            self.name(),
             counters.qlen,
             counters.sent_packets,
             counters.drops
         )];
+        lines.extend(self.last.control.map(|it| {
+            let (state, delay) = (it.state.name(), it.delay as f64 / 1e3);
+            format!(
+                " rate control: {state}   modem's queue {delay:.1} ms   reflectors {}",
+                it.reflectors
+            )
+        }));
         let width = columns.saturating_sub(LEGEND);
-        for (index, &(name, unit, places)) in MEASURES.iter().enumerate() {
+        let count = BANDWIDTH + usize::from(self.last.bandwidth().is_some());
+        for (index, &(name, unit, places)) in MEASURES[..count].iter().enumerate() {
             let shown = self
                 .points
                 .iter()
@@ -152,25 +231,43 @@ impl Trace {
                 let value = (row < 2).then(|| format!("{:>9} {unit}", number(value, places)));
                 let edge = if row + 1 == rows { '└' } else { '│' };
                 lines.push(format!(
-                    " {label:<6}{:<17}{edge}{bars}",
+                    " {label:<9}{:<17}{edge}{bars}",
                     value.unwrap_or_default()
                 ));
             }
         }
+        lines.push(self.axis(width));
         lines
     }
 }
 
-fn picture(traces: &Traces, screen: Screen) -> String {
-    let Screen { columns, rows } = screen;
-    let each = rows / traces.len().max(1);
-    let height = (each.saturating_sub(1) / MEASURES.len()).min(MAX_CHART_ROWS);
-    let mut lines = Vec::new();
-    for trace in traces.values() {
-        match height {
-            0 => lines.extend(trace.line(trace.at).map(|line| line.trim_end().to_owned())),
-            _ => lines.extend(trace.picture(columns, height)),
-        }
+/// Charts if all fit, and else a line for each qdisc, the busiest first.
+fn picture(traces: &Traces, Screen { columns, rows }: Screen) -> Vec<String> {
+    let frames = traces
+        .values()
+        .map(|trace| 2 + usize::from(trace.last.control.is_some()));
+    let height = rows.saturating_sub(frames.sum()) / (MEASURES.len() * traces.len().max(1));
+    if height != 0 {
+        let pictures = traces
+            .values()
+            .map(|trace| trace.picture(columns, height.min(MAX_CHART_ROWS)));
+        return pictures.flatten().collect();
     }
-    screen.picture(&lines)
+    let mut traces = Vec::from_iter(traces.values());
+    traces.sort_by_cached_key(|trace| Reverse(trace.activity()));
+    let shown = [0, OUTPUT, BANDWIDTH, DROPS];
+    let headings = ["qdisc", "delay ms", "out Mbit/s", "set Mbit/s", "drops/s"];
+    let mut table = Table::new(headings);
+    for trace in traces {
+        let point = trace.points.back().unwrap_or(&[f64::NAN; MEASURES.len()]);
+        let cells = shown.iter().zip(&headings[1..]).map(|(&index, heading)| {
+            format!(
+                "{:>1$}",
+                number(point[index], MEASURES[index].2),
+                heading.len()
+            )
+        });
+        table.row([trace.name()].into_iter().chain(cells));
+    }
+    table.plain().lines().map(str::to_owned).collect()
 }

@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the file asks of each device that is there.
+
+use super::config::{Direction, Interface};
+use super::problem::{Problem, Severity, Way};
+use super::rate::Range;
+use super::shaper::Shaper;
+use super::snapshot::Snapshot;
+use crate::diagnostic::UsageError;
+use aqm_netlink::Link;
+use std::collections::BTreeSet;
+
+/// One direction's qdisc.
+#[derive(Clone, PartialEq)]
+pub struct Wanted {
+    pub shaper: Shaper,
+    /// With a range, the shaper's own rate is only where it starts.
+    pub range: Option<Range>,
+}
+
+impl Wanted {
+    /// The shaper to put in place of `old`. A rate that the controller has found is kept.
+    pub fn after(&self, old: Option<&Shaper>) -> Shaper {
+        match self.range.zip(old.and_then(Shaper::rate)) {
+            Some((range, rate)) => self.shaper.clone().at(rate.clamp(range.min, range.max)),
+            None => self.shaper.clone(),
+        }
+    }
+}
+
+pub struct Goal<'a> {
+    pub link: &'a Link,
+    pub interface: &'a Interface,
+    /// Upload and download; or why they cannot be known yet.
+    pub ways: Result<[Option<Wanted>; 2], Problem>,
+}
+
+/// The goals, and the interfaces that are absent.
+pub fn resolve<'a>(
+    snapshot: &'a Snapshot,
+    interfaces: &'a [Interface],
+) -> Result<(Vec<Goal<'a>>, Vec<&'a Interface>), UsageError> {
+    let (mut goals, mut absent, mut seen) = (Vec::new(), Vec::new(), BTreeSet::new());
+    for interface in interfaces {
+        let Some(link) = snapshot.find(&interface.name) else {
+            absent.push(interface);
+            continue;
+        };
+        if !seen.insert(link.index) {
+            return Err(UsageError(format!("{} is named twice.", link.name)));
+        }
+        let [upload, download] = Way::BOTH.map(|way| {
+            let direction = interface.direction(way);
+            direction
+                .map(|direction| wanted(link, way, direction))
+                .transpose()
+        });
+        let ways = upload.and_then(|upload| Ok([upload, download?]));
+        goals.push(Goal {
+            link,
+            interface,
+            ways,
+        });
+    }
+    Ok((goals, absent))
+}
+
+/// Only a rate in percent can fail here: a link that is down reports no speed.
+fn wanted(link: &Link, way: Way, direction: &Direction) -> Result<Wanted, Problem> {
+    let settings = direction.settings(&link.name).map_err(|error| {
+        let cause = error.to_string().trim_end_matches('.').to_owned();
+        let remedy = "Bring the link up, or give the rate in bit/s.".into();
+        Problem::new(&link.name, way, Severity::Pending, cause, remedy)
+    })?;
+    Ok(Wanted {
+        shaper: Shaper::new(&settings),
+        range: direction.range,
+    })
+}
