@@ -7,6 +7,8 @@ mod assertions;
 pub mod backlog;
 mod device;
 pub mod frame;
+pub mod gateway;
+pub mod modem;
 pub mod modules;
 mod router;
 pub mod scenario;

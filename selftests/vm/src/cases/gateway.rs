@@ -2,12 +2,12 @@
 
 //! `aqmctl apply` and `down`.
 
+use crate::bench::gateway::{configure, eventually, Daemon, Gateway, BOTH, FILE};
 use crate::bench::modules::unload;
 use crate::cases::prelude::*;
 use aqm_bench::Namespace;
 use serde_json::{json, Value};
-use std::process::{Child, Command, Stdio};
-use std::{fs, thread, time::Duration};
+use std::{fs, process::Command};
 
 inventory::submit!(File(|suite| {
     suite
@@ -28,94 +28,6 @@ inventory::submit!(File(|suite| {
     suite.add(Stock, an_interface_that_comes_back_is_shaped_again);
     suite.add(Stock, systemd_accepts_the_unit).cost(5);
 }));
-
-const FILE: &str = "/tmp/aqmctl.toml";
-const BOTH: &str = "upload = '4mbit'\ndownload = '10mbit'";
-
-/// Writes the configuration: each interface's name and its other lines.
-fn configure(interfaces: &[(&str, &str)]) -> Result<()> {
-    let section = |(name, rest): &(&str, &str)| format!("[[interface]]\nname = '{name}'\n{rest}\n");
-    Ok(fs::write(
-        FILE,
-        String::from_iter(interfaces.iter().map(section)),
-    )?)
-}
-
-/// A namespace with the devices `near` and `far`, from which all shaping goes in the end.
-struct Gateway(Bench);
-
-impl Gateway {
-    fn new() -> Result<Self> {
-        Bench::bare("").map(Self)
-    }
-
-    fn namespace(&self) -> &Namespace {
-        &self.0.near.namespace
-    }
-
-    fn run(&self, line: &str) -> Result<String> {
-        self.namespace().run(line)
-    }
-
-    fn apply(&self, interfaces: &[(&str, &str)]) -> Result<String> {
-        configure(interfaces)?;
-        self.run(&format!("aqmctl apply {FILE}"))
-    }
-
-    /// The root qdisc, as stock `tc` sees it.
-    fn root(&self, device: &str) -> Result<Value> {
-        let text = self.run(&format!("tc -j -s qdisc show dev {device} root"))?;
-        Ok(serde_json::from_str::<Value>(&text)?[0].take())
-    }
-
-    /// Every qdisc, and the ingress filters of `near`, less the numbers that the kernel assigns.
-    fn state(&self) -> Result<String> {
-        let text = self.run("tc qdisc show")? + &self.run("tc filter show dev near ingress")?;
-        let mut lines = Vec::from_iter(text.lines().filter(|line| !line.contains("index")));
-        lines.sort_unstable();
-        Ok(lines.join("\n"))
-    }
-
-    fn expect_state(&self, wanted: &str) -> Result<()> {
-        let state = self.state()?;
-        ensure!(state == wanted, "there is\n{state}\nin place of\n{wanted}");
-        Ok(())
-    }
-}
-
-impl Drop for Gateway {
-    fn drop(&mut self) {
-        let _ = self.run("aqmctl down");
-    }
-}
-
-/// A program that is ended with its case.
-struct Daemon(Child);
-
-impl Daemon {
-    fn start(namespace: &Namespace, program: &str, arguments: &[&str]) -> Result<Self> {
-        let mut command = Command::new(program);
-        command.args(arguments).stdout(Stdio::null());
-        namespace.spawn(&mut command).map(Self)
-    }
-}
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
-/// Tries until it succeeds, for at most 30 s.
-fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    for _ in 0..60 {
-        if let Ok(value) = attempt() {
-            return Ok(value);
-        }
-        thread::sleep(Duration::from_millis(500));
-    }
-    attempt()
-}
 
 fn both_directions_are_shaped(subject: &Subject) -> Result<()> {
     let (mut gateway, provider) = (Gateway::new()?, Namespace::new()?);
@@ -251,7 +163,7 @@ fn other_qdiscs_and_filters_are_left_alone() -> Result<()> {
         gateway.run("aqmctl down")?;
         gateway.run("tc filter del dev near ingress prio 7")?;
         if !filter_first {
-            gateway.run("tc qdisc del dev near ingress")?;
+            gateway.run("tc qdisc del dev near clsact")?;
         }
         gateway.expect_state(&before)?;
         gateway.run("tc qdisc del dev far root")?;
@@ -366,16 +278,32 @@ fn an_interface_that_comes_back_is_shaped_again() -> Result<()> {
     Ok(())
 }
 
+/// cloud-init runs after the network is up and before `sysinit.target`.
 fn systemd_accepts_the_unit() -> Result<()> {
     let unit = concat!(
         env!("CARGO_MANIFEST_DIR"),
         "/../../tc-tool/systemd/aqmctl.service"
     );
-    let arguments = ["verify", "--man=no", "--recursive-errors=no", unit];
+    let service = "[Service]\nExecStart=/bin/true\n";
+    fs::create_dir_all("/tmp/units")?;
+    fs::copy(unit, "/tmp/units/aqmctl.service")?;
+    let early = "[Unit]\nDefaultDependencies=no\nWants=network-pre.target\nAfter=network-pre.target\nBefore=sysinit.target\n";
+    fs::write("/tmp/units/cloud-init.service", format!("{early}{service}"))?;
+    fs::write("/tmp/units/dkms.service", service)?;
+    fs::write(
+        "/tmp/units/all.target",
+        "[Unit]\nWants=aqmctl.service cloud-init.service dkms.service\n",
+    )?;
+    let arguments = [
+        "verify",
+        "--man=no",
+        "/tmp/units/all.target",
+        "/tmp/units/aqmctl.service",
+    ];
     let output = Command::new("systemd-analyze").args(arguments).output()?;
     let complaints = String::from_utf8_lossy(&output.stderr);
     ensure!(
-        output.status.success() && !complaints.contains("aqmctl"),
+        output.status.success() && !complaints.contains("aqmctl") && !complaints.contains("cycle"),
         "{complaints}"
     );
     Ok(())

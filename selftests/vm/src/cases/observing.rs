@@ -3,6 +3,7 @@
 //! What `aqmctl` prints and says, and what other programs make of it.
 
 use crate::bench::frame::EF;
+use crate::bench::gateway::eventually;
 use crate::cases::prelude::*;
 use serde_json::Value;
 use std::{fs, process::Command};
@@ -15,6 +16,18 @@ inventory::submit!(File(|suite| {
     suite
         .add(Stock, watch_prints_lines_in_a_pipe_and_draws_in_a_terminal)
         .cost(5);
+    suite
+        .add(Stock, watch_ranks_many_leaves_and_scrolls)
+        .cost(8)
+        .sample(0);
+    suite
+        .add(Stock, one_leaf_of_thousands_is_recorded_at_full_pace)
+        .cost(20)
+        .sample(0);
+    suite.add(
+        Stock,
+        a_recording_says_what_it_overwrites_and_ends_whole_on_a_full_disk,
+    );
     suite.add(Stock, top_ranks_tiers_and_hosts_in_a_pipe);
     suite
         .add(Stock, top_draws_in_a_terminal_and_restores_it)
@@ -226,9 +239,94 @@ fn watch_prints_lines_in_a_pipe_and_draws_in_a_terminal() -> Result<()> {
         .and_then(|rest| rest.split("Mbit/s").next());
     expect("Mbit/s", output.context(text.clone())?.parse()?, 0.98..1.02)?;
     let screen = shell(&bench, &pane)?;
-    for part in ["near nlred 10:", "delay", "prob", "drops", "█"] {
+    for part in [
+        "near nlred 10:",
+        "delay",
+        "prob",
+        "drops",
+        "█",
+        "bandwidth",
+        "╵-15.0s",
+        "now",
+    ] {
         ensure!(screen.contains(part), "{part} is not in\n{screen}");
     }
+    Ok(())
+}
+
+/// An `htb` with so many leaves, whose last gets all packets.
+fn leaves(count: u32) -> Result<Bench> {
+    let bench = Bench::new(&format!("htb default {count:x}"))?;
+    let leaf = |minor| {
+        let class = format!("class add dev near parent 10: classid 10:{minor:x} htb rate 1mbit");
+        [
+            class,
+            format!("qdisc add dev near parent 10:{minor:x} raqm"),
+        ]
+    };
+    bench
+        .near
+        .namespace
+        .batch("tc", &Vec::from_iter((1..=count).flat_map(leaf)))?;
+    Ok(bench)
+}
+
+fn watch_ranks_many_leaves_and_scrolls() -> Result<()> {
+    let bench = leaves(200)?;
+    let tmux = |line: &str| shell(&bench, &format!("tmux -L leaves {line}"));
+    tmux("new-session -d -x 80 -y 24 'aqmctl watch -i 1s; echo status $?; sleep 600'")?;
+    let shown = |part: &str| {
+        eventually(|| {
+            bench.source.burst(Frame::udp(1000), 10)?;
+            let screen = tmux("capture-pane -p")?;
+            let top = screen.lines().take(3).chain(screen.lines().skip(21));
+            ensure!(
+                String::from_iter(top).contains(part),
+                "{part} is not in\n{screen}"
+            );
+            Ok(())
+        })
+    };
+    shown("parent 10:c8")?;
+    shown("Lines 1 to 22 of 20")?;
+    tmux("send-keys Down PageDown")?;
+    shown("Lines 24 to 45")?;
+    tmux("send-keys q")?;
+    shown("status 0")?;
+    tmux("kill-server").map(drop)
+}
+
+fn one_leaf_of_thousands_is_recorded_at_full_pace() -> Result<()> {
+    let bench = leaves(10_000)?;
+    for place in ["dev near parent 10:100", "parent 10:100"] {
+        let text = shell(&bench, &format!("aqmctl record -i 10ms -d 1s {place}"))?;
+        ensure!(
+            text.matches(r#""parent":"10:100""#).count() == 100,
+            "{} lines",
+            text.lines().count()
+        );
+    }
+    Ok(())
+}
+
+fn a_recording_says_what_it_overwrites_and_ends_whole_on_a_full_disk() -> Result<()> {
+    let text = shell(
+        &used("raqm")?,
+        "mkdir -p /tmp/small; unshare --mount sh -c 'mount -t tmpfs -o size=8k none /tmp/small
+        echo old >/tmp/small/run; aqmctl record -i 10ms -c 100 -o /tmp/small/run; echo status $?; cat /tmp/small/run'",
+    )?;
+    let (messages, lines) = text.split_once("status 1\n").context(text.clone())?;
+    ensure!(
+        messages.contains("overwritten") && messages.contains("write to /tmp/small/run"),
+        "{messages}"
+    );
+    ensure!(
+        lines.ends_with("}\n")
+            && lines
+                .lines()
+                .all(|line| serde_json::from_str::<Value>(line).is_ok()),
+        "{lines}"
+    );
     Ok(())
 }
 

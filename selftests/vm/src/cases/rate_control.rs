@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `aqmctl apply --follow` with a range, behind a modem whose FIFO holds 300 ms.
+
+use crate::bench::gateway::{expect_aqmctl, Follower, FILE};
+use crate::bench::modem::{Home, Outcome, REFLECTORS};
+use crate::cases::prelude::*;
+use serde_json::Value;
+use std::{fs, thread, time::Duration};
+
+inventory::submit!(File(|suite| {
+    suite
+        .each(Stock, a_link_whose_rate_steps_is_followed, WAYS)
+        .cost(40)
+        .sample(0);
+    suite
+        .each(Stock, a_steady_link_loses_under_3_percent, WAYS)
+        .cost(20)
+        .sample(0);
+    suite
+        .each(
+            Stock,
+            a_cellular_link_has_less_delay_than_at_its_mean_rate,
+            ["fading", "handover"],
+        )
+        .cost(60)
+        .sample(0);
+    suite
+        .add(Stock, only_the_bloated_direction_is_cut)
+        .cost(20)
+        .sample(0);
+    suite
+        .add(
+            Stock,
+            the_rate_outlives_reflectors_and_a_reload_and_is_shown,
+        )
+        .cost(15);
+    suite
+        .add(Stock, a_ping_socket_serves_without_cap_net_raw)
+        .cost(10)
+        .sample(0);
+}));
+
+const WAYS: [&str; 2] = ["upload", "download"];
+const RANGE: &str = "{ min = '2mbit', max = '40mbit' }";
+
+/// The rate of a direction that is not under test.
+const AMPLE: f64 = 50.0;
+
+fn configure(lines: &str) -> Result<()> {
+    let file =
+        format!("version = 2\n[[interface]]\nname = 'wan'\nreflectors = {REFLECTORS:?}\n{lines}\n");
+    Ok(fs::write(FILE, file)?)
+}
+
+/// Loads one direction, whose link has `rate` Mbit/s by the second, and which is shaped to `setting`.
+fn run(
+    way: &str,
+    setting: &str,
+    seconds: f64,
+    mut rate: impl FnMut(f64) -> f64,
+) -> Result<Outcome> {
+    let loaded = WAYS.map(|it| it == way);
+    let mut rates = |time| {
+        let rate = rate(time);
+        loaded.map(|is_loaded| if is_loaded { rate } else { AMPLE })
+    };
+    let mut home = Home::new(rates(0.0))?;
+    configure(&format!("{way} = {setting}"))?;
+    let _follower = Follower::start(&home.gateway, "")?;
+    let outcome = home.load(loaded, seconds, rates, || Ok(()))?.remove(0);
+    let (goodput, [median, p95]) = (outcome.goodput, outcome.game);
+    println!("{way} = {setting}: goodput {goodput:.3} of the link; the game's added delay {median:.1} and {p95:.1} ms");
+    Ok(outcome)
+}
+
+fn a_link_whose_rate_steps_is_followed(way: &&str) -> Result<()> {
+    let outcome = run(way, RANGE, 60.0, |time| {
+        [20.0, 6.0, 12.0, 4.0][(time / 12.0) as usize % 4]
+    })?;
+    expect("goodput over the link", outcome.goodput, 0.85..)?;
+    expect("the game's median, ms", outcome.game[0], ..=10.0)?;
+    expect("its p95, ms", outcome.game[1], ..=75.0)
+}
+
+/// The shaper's own drops cost a download some of the link at any rate, so the peer is the best
+/// fixed rate that keeps the queue out of the modem.
+fn a_steady_link_loses_under_3_percent(way: &&str) -> Result<()> {
+    let [fixed, controlled] = ["'9.9mbit'", RANGE].map(|setting| run(way, setting, 30.0, |_| 10.0));
+    let (fixed, controlled) = (fixed?, controlled?);
+    expect(
+        "goodput over that at a fixed rate",
+        controlled.goodput / fixed.goodput,
+        0.97..,
+    )?;
+    expect("the game's p95, ms", controlled.game[1], ..=40.0)
+}
+
+/// Two synthetic traces. One fades smoothly between 4 and 20 Mbit/s. The other keeps a level for five
+/// seconds, and moves by up to 15 % around it each second.
+fn cellular(name: &str, time: f64) -> f64 {
+    let draw = |number: f64| fastrand::Rng::with_seed(number as u64).f64();
+    match name {
+        "fading" => 12.0 + 6.0 * (time / 3.0).sin() + 2.0 * (time / 0.7).sin(),
+        _ => (5.0 + 15.0 * draw(time / 5.0 + 1000.0)) * (0.85 + 0.3 * draw(time)),
+    }
+}
+
+fn a_cellular_link_has_less_delay_than_at_its_mean_rate(name: &&str) -> Result<()> {
+    let [fixed, controlled] = ["'12mbit'", RANGE]
+        .map(|setting| run("download", setting, 40.0, |time| cellular(name, time)));
+    let (fixed, controlled) = (fixed?, controlled?);
+    expect("goodput over the link", controlled.goodput, 0.75..)?;
+    expect(
+        "the game's p95 over that at a fixed rate",
+        controlled.game[1] / fixed.game[1],
+        ..0.5,
+    )
+}
+
+/// Each sample's Mbit/s of one device, from `aqmctl record`.
+fn recorded(gateway: &aqm_bench::Namespace, arguments: &str) -> Result<Vec<f64>> {
+    let text = gateway.run(&format!("aqmctl record --interval 500ms {arguments}"))?;
+    let rate = |line| {
+        let sample: Value = serde_json::from_str(line)?;
+        ensure!(sample["control"]["state"].is_string(), "{sample}");
+        Ok(sample["options"]["bandwidth"].as_f64().context("no rate")? * 8e-6)
+    };
+    text.lines().map(rate).collect()
+}
+
+fn only_the_bloated_direction_is_cut() -> Result<()> {
+    let mut home = Home::new([8.0; 2])?;
+    let range = "{ min = '1mbit', max = '6mbit', start = '6mbit' }";
+    configure(&format!("upload = {range}\ndownload = {range}"))?;
+    let _follower = Follower::start(&home.gateway, "")?;
+    let gateway = home.gateway.try_clone()?;
+    for (slow, [cut, spared]) in [[3.0, 8.0], [8.0, 3.0]]
+        .into_iter()
+        .zip([["wan", "aqm-wan"], ["aqm-wan", "wan"]])
+    {
+        home.load(
+            [true; 2],
+            12.0,
+            |time| if time < 4.0 { [8.0; 2] } else { slow },
+            || {
+                thread::sleep(Duration::from_secs(4));
+                let least = recorded(&gateway, &format!("--count 12 dev {spared}"))?
+                    .into_iter()
+                    .fold(f64::MAX, f64::min);
+                expect(&format!("{spared}'s least Mbit/s"), least, 5.4..)?;
+                expect(
+                    &format!("{cut}'s Mbit/s"),
+                    recorded(&gateway, &format!("--count 1 dev {cut}"))?[0],
+                    2.0..4.0,
+                )
+            },
+        )?;
+    }
+    Ok(())
+}
+
+fn the_rate_outlives_reflectors_and_a_reload_and_is_shown() -> Result<()> {
+    let mut home = Home::new([AMPLE, 3.0])?;
+    configure("download = { min = '1mbit', max = '20mbit', start = '9mbit' }")?;
+    let (gateway, far) = (home.gateway.try_clone()?, home.far.try_clone()?);
+    let aqmctl =
+        |command: &str, status, parts: &[&str]| expect_aqmctl(&gateway, command, status, parts);
+    let (status, apply) = (format!("status {FILE}"), format!("apply {FILE}"));
+    aqmctl(&apply, 0, &["bandwidth 9Mbit"])?;
+    aqmctl(&status, 1, &["nothing controls its rate"])?;
+    gateway.run("aqmctl down")?;
+    let follower = Follower::start(&gateway, "setpriv --bounding-set=-all,+net_admin,+net_raw")?;
+    let silence = |reflector| far.run(&format!("ip address del {reflector}/24 dev eth0"));
+    silence(REFLECTORS[0])?;
+    home.load(
+        [false, true],
+        8.0,
+        |_| [AMPLE, 3.0],
+        || {
+            thread::sleep(Duration::from_secs(4));
+            aqmctl(&status, 0, &["packets pass"])?;
+            aqmctl(
+                "watch --count 1",
+                0,
+                &["direction download control ", "reflectors 2"],
+            )
+        },
+    )?;
+    follower.await_line(&format!("{} does not answer", REFLECTORS[0]))?;
+
+    REFLECTORS[1..]
+        .iter()
+        .try_for_each(|reflector| silence(reflector).map(drop))?;
+    let held = recorded(&gateway, "--count 1")?[0];
+    expect("Mbit/s", held, 2.2..4.2)?;
+    configure(
+        "download = { min = '1mbit', max = '30mbit', start = '9mbit' }\noptions = 'rtt 80ms'",
+    )?;
+    aqmctl(&apply, 0, &["change root"])?;
+    home.load([false, true], 10.0, |_| [AMPLE, 6.0], || Ok(()))?;
+    expect_close(
+        "Mbit/s without reflectors",
+        recorded(&gateway, "--count 1")?[0],
+        held,
+    )?;
+    aqmctl(&status, 1, &["no reflector answers"])?;
+    aqmctl(
+        "metrics",
+        0,
+        &[
+            "state=\"blind\"} 1",
+            "aqm_control_max_bytes_per_second",
+            "aqm_bandwidth_bytes_per_second",
+        ],
+    )?;
+    aqmctl(
+        "record --count 1 --format csv",
+        0,
+        &["control_state", ",blind,"],
+    )
+}
+
+fn a_ping_socket_serves_without_cap_net_raw() -> Result<()> {
+    let mut home = Home::new([AMPLE, 3.0])?;
+    configure("download = { min = '1mbit', max = '20mbit', start = '9mbit' }")?;
+    let follower = Follower::start(&home.gateway, "setpriv --bounding-set=-all,+net_admin")?;
+    follower.await_line("ping_group_range")?;
+    home.gateway
+        .sysctl(&[("net.ipv4.ping_group_range", "0 0")])?;
+    thread::sleep(Duration::from_secs(6));
+    let outcome = home
+        .load([false, true], 15.0, |_| [AMPLE, 3.0], || Ok(()))?
+        .remove(0);
+    expect("goodput over the link", outcome.goodput, 0.8..)?;
+    expect("the game's median, ms", outcome.game[0], ..=15.0)
+}
