@@ -152,7 +152,7 @@ fn the_debt_of_ingress_expires_while_the_link_is_idle() {
         KINDS[0],
         &[(BANDWIDTH.attr, RATE), (INGRESS.attr, 1), (LIMIT.attr, 20)],
     );
-    let mut time_for = |count| {
+    let mut time_for = |count: u32| {
         link.wait(Nanos::millis(1000));
         let start = link.world.now;
         // As in the kernel, the first packet leaves before the next comes.
