@@ -150,6 +150,7 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
     /// Takes new settings, and keeps the packets and the AQM's state. The caller then applies the
     /// new limits with [`Self::shrink`], and drops `change`, which holds the old tables, outside
     /// its lock.
+    #[inline(never)]
     pub fn change(&mut self, change: &mut Change<P, D>, env: &mut impl Env<P>) {
         let now = env.now();
         core::mem::swap(&mut self.settings, &mut change.settings);

@@ -147,6 +147,24 @@ pub struct Parallel<P: Platform, S> {
 }
 
 impl<P: Platform, S: Configurable<P>> Parallel<P, S> {
+    /// Not inlined, which keeps its copies of `red` off the stack while that is made.
+    #[inline(never)]
+    fn around(red: Result<S, NoMemory>, settings: &Settings) -> Result<Self, NoMemory> {
+        Ok(Self {
+            params: Params::new(settings),
+            counts: Counts {
+                classifier: FlowClassifier::new()?,
+                classes: Default::default(),
+                returning: None,
+            },
+            tail: SingleQueue::new(settings),
+            red: red?,
+            waiting: None,
+            aside: Fifo::new(),
+            lead: 0,
+        })
+    }
+
     /// C₁/C of section II. The target is maxth₁, and minth₁ is where the line meets C₁min.
     fn tail_share(&self) -> Ratio {
         let link = &self.tail.aqm.link;
@@ -325,19 +343,7 @@ impl<P: Platform, S: Configurable<P>> Configurable<P> for Parallel<P, S> {
     }
 
     fn new(settings: &Settings) -> Result<Self, NoMemory> {
-        Ok(Self {
-            params: Params::new(settings),
-            counts: Counts {
-                classifier: FlowClassifier::new()?,
-                classes: Default::default(),
-                returning: None,
-            },
-            tail: SingleQueue::new(settings),
-            red: S::new(settings)?,
-            waiting: None,
-            aside: Fifo::new(),
-            lead: 0,
-        })
+        Self::around(S::new(settings), settings)
     }
 
     fn inherit(&mut self, old: &Self) {

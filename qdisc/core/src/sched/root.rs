@@ -85,14 +85,25 @@ impl<P: Platform, S: Configurable<P>> Root<P, S> {
     pub(crate) fn build(&mut self, settings: &Settings) -> Result<(), NoMemory> {
         match settings.value(&DIFFSERV) {
             DiffServ::BestEffort => self.build_plain(settings),
-            mode => Tiers::new(settings, mode).map(|tiers| *self = Self::Tiers(tiers)),
+            mode => Tiers::new(settings, mode).map(|tiers| self.set_tiers(tiers)),
         }
     }
 
     #[inline(never)]
     fn build_plain(&mut self, settings: &Settings) -> Result<(), NoMemory> {
-        *self = Self::Plain(S::new(settings)?);
-        Ok(())
+        self.set_plain(S::new(settings))
+    }
+
+    /// Each move of a scheduler takes its size of the stack. Apart, the moves are not beneath the
+    /// calls that allocate.
+    #[inline(never)]
+    fn set_plain(&mut self, scheduler: Result<S, NoMemory>) -> Result<(), NoMemory> {
+        scheduler.map(|scheduler| *self = Self::Plain(scheduler))
+    }
+
+    #[inline(never)]
+    fn set_tiers(&mut self, tiers: Tiers<P, S>) {
+        *self = Self::Tiers(tiers);
     }
 
     /// Best effort carries on the AQM of the old best effort, and the counters of all old tiers.

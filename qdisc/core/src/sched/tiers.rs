@@ -45,6 +45,27 @@ struct Tier<S> {
     rate: Rate,
 }
 
+impl<S> Tier<S> {
+    /// Not inlined, which keeps its copies of the scheduler off the stack while that is made.
+    #[inline(never)]
+    fn put(
+        place: &mut Option<Self>,
+        scheduler: Result<S, NoMemory>,
+        share: Ratio,
+    ) -> Result<(), NoMemory> {
+        *place = Some(Self {
+            scheduler: scheduler?,
+            share,
+            cost: Ratio::ONE / share,
+            due: 0,
+            waiting_since: 0,
+            sent: 0,
+            rate: Rate(0),
+        });
+        Ok(())
+    }
+}
+
 pub(crate) struct Tiers<P: Platform, S> {
     /// Every entry is filled. A table is allocated whole, and a tier allocates in its turn.
     tiers: P::Table<Option<Tier<S>>>,
@@ -76,15 +97,7 @@ impl<P: Platform, S: Configurable<P>> Tiers<P, S> {
         let mut tiers = P::table(mode.tiers().into(), || None)?;
         for (index, place) in (0..mode.tiers()).zip(tiers.iter_mut()) {
             let share = Ratio::of(mode.threshold(index).into(), WHOLE_LINK.into());
-            *place = Some(Tier {
-                scheduler: S::new(settings)?,
-                share,
-                cost: Ratio::ONE / share,
-                due: 0,
-                waiting_since: 0,
-                sent: 0,
-                rate: Rate(0),
-            });
+            Tier::put(place, S::new(settings), share)?;
         }
         Ok(Self::of(tiers, mode))
     }
