@@ -551,7 +551,7 @@ impl<P: Platform> FlowTable<P> {
         let Some(flow) = self.flows.get_mut(next.flow as usize) else {
             return;
         };
-        flow.turn.charge(load, self.quantum);
+        flow.turn.charge(load.min(cb.wire), self.quantum);
         flow.is_sending = false;
         flow.age = flow.age.saturating_add(1);
         let is_first = self.epoch.is_before(flow.load);

@@ -62,13 +62,16 @@ impl<P: Platform> Flow<P> {
     }
 
     /// What a packet counts towards its flow's share. A burst counts half, which also doubles its
-    /// turns: it repays what the flow left unused. An unresponsive flow counts a quarter more, which
-    /// makes up for the turns that TCP misses.
+    /// turns: it repays what the flow left unused. An unresponsive flow counts 3/8 more, so
+    /// that the others are not heavy until they have nearly as much as it has.
     #[inline(always)]
     fn load_of(&self, cb: &Cb) -> u32 {
         match cb.has(Cb::HIDDEN) {
             false => cb.wire,
-            true if self.is_unresponsive() => cb.wire.saturating_add(cb.wire >> 2),
+            true if self.is_unresponsive() => cb
+                .wire
+                .saturating_add(cb.wire >> 2)
+                .saturating_add(cb.wire >> 3),
             true => cb.wire >> 1,
         }
     }

@@ -18,7 +18,7 @@ pub const THRESHOLDS: Opt<bool> = Opt::choice(
     "thresholds",
     &["dynamic", "fixed"],
     "Whether the RED queue's thresholds move, trading delay for a probability in the band from \
-     low-prob to high-prob.",
+     low-prob to high-prob. In tuned with flows, they move only if this is given.",
 )
 .default(0);
 pub const LOW_PROB: Opt<Ratio> =
@@ -89,6 +89,7 @@ pub struct Params {
     move_every: Nanos,
     max_delay: Nanos,
     limit: Packets,
+    targets: u32,
     dynamic: bool,
     paper: bool,
 }
@@ -136,7 +137,8 @@ impl Law for MovingRed {
          leaves, and at limit an arrival to the shorter one pushes out a packet of the longer.\n\n\
          The RED queue's thresholds rise when its probability is high, so that many flows are held \
          back by delay and not by loss. target and qref are the drop-tail queue's; thresholds that \
-         are not given lie around four times that. flows divides the RED queue. The tuned profile \
+         are not given lie around four times that. flows divides the RED queue, which in \
+         tuned then aims at target too. The tuned profile \
          uses tuned nlred there, and puts a ceiling on the delay.",
         options![
             red::MIN.paper(20),
@@ -189,6 +191,8 @@ impl Law for MovingRed {
     type Params = Params;
 
     fn params(settings: &Settings) -> Params {
+        // Whoever asks for flow queueing asks for low delay in bulk flows too.
+        let is_shallow = !settings.is_paper() && FlowMode::of(settings) != FlowMode::Blind;
         Params {
             red: red::Params::new(settings),
             low: settings.value(&LOW_PROB),
@@ -198,7 +202,9 @@ impl Law for MovingRed {
             move_every: settings.value(&MOVE_EVERY),
             max_delay: settings.value(&MAX_DELAY),
             limit: Packets::whole(settings.value(&LIMIT).into()),
-            dynamic: !settings.value(&THRESHOLDS),
+            targets: if is_shallow { 1 } else { BULK_TARGETS },
+            dynamic: !settings.value(&THRESHOLDS)
+                && (!is_shallow || settings.given(&THRESHOLDS).is_some()),
             paper: settings.is_paper(),
         }
     }
@@ -247,7 +253,7 @@ impl Law for MovingRed {
     fn aim(params: &Params, link: Link) -> Link {
         match params.red.middle() {
             Some(middle) => link.counting(middle),
-            None => link.aiming_at(link.target.repeated(BULK_TARGETS)),
+            None => link.aiming_at(link.target.repeated(params.targets)),
         }
     }
 
