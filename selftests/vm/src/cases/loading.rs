@@ -67,6 +67,11 @@ fn a_baseline_loads_and_carries_tcp(subject: &Subject) -> Result<()> {
     let link = result.steady().link();
     expect("utilisation", link.utilisation, 0.7..=1.01)?;
     let prob = sampled(link, &shared::PROB)?;
-    ensure!(prob.max > 0.0, "the law never answered the queue");
+    // CoDel times its drops, and has no probability.
+    let has_answered = match subject.kind.name {
+        "rcodel" => link.loss > 0.0,
+        _ => prob.max > 0.0,
+    };
+    ensure!(has_answered, "the law never answered the queue");
     try_unload(BASELINES).context("the module is still in use")
 }

@@ -222,15 +222,15 @@ fn the_rate_outlives_reflectors_and_a_reload_and_is_shown() -> Result<()> {
 }
 
 fn a_ping_socket_serves_without_cap_net_raw() -> Result<()> {
-    let mut home = Home::new([AMPLE, 3.0])?;
-    configure("download = { min = '1mbit', max = '20mbit', start = '9mbit' }")?;
+    let mut home = Home::new([AMPLE, 8.0])?;
+    configure("download = { min = '1mbit', max = '20mbit', start = '16mbit' }")?;
     let follower = Follower::start(&home.gateway, "setpriv --bounding-set=-all,+net_admin")?;
     follower.await_line("ping_group_range")?;
     home.gateway
         .sysctl(&[("net.ipv4.ping_group_range", "0 0")])?;
     thread::sleep(Duration::from_secs(6));
     let outcome = home
-        .load([false, true], 15.0, |_| [AMPLE, 3.0], || Ok(()))?
+        .load([false, true], 15.0, |_| [AMPLE, 8.0], || Ok(()))?
         .remove(0);
     expect("goodput over the link", outcome.goodput, 0.8..)?;
     expect("the game's median, ms", outcome.game[0], ..=15.0)
