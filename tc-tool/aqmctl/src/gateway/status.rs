@@ -15,7 +15,8 @@ use crate::diagnostic::say;
 use crate::kernel;
 use crate::shaping::{Shaper, Way};
 use anyhow::{ensure, Result};
-use aqm_netlink::{Netlink, Qdisc};
+use aqm_core::uapi::shared::L4S;
+use aqm_netlink::{attribute::find, Netlink, Qdisc};
 use serde_json::json;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -27,6 +28,7 @@ const WATCH: Duration = Duration::from_secs(1);
 const MIN_BYTES: u64 = 400;
 
 const REAPPLY: &str = "Run \"aqmctl apply\", or \"systemctl reload-or-restart aqmctl\".";
+const RELOAD: &str = "Reload the module: aqmctl down && rmmod sch_aqm && aqmctl apply";
 
 #[derive(clap::Args)]
 pub struct Status {
@@ -205,20 +207,20 @@ fn compare(
             .extend(plan.problems.iter().filter(is_own).cloned());
         let is_upload =
             |step: &Step| step.device == link.name && matches!(step.action, Action::Shape { .. });
+        let root = device.and_then(|device| snapshot.tree(device).root.clone());
         // The first step that is missing is the cause of the later ones.
         if let Some(step) = plan
             .steps
             .iter()
             .find(|step| is_upload(step) == (way == Way::Upload))
         {
-            let (cause, remedy) = explain(step);
+            let (cause, remedy) = explain(step, root.as_ref());
             finding.add(Severity::Fault, cause, remedy);
         }
         let Some(direction) = direction else {
             findings.extend(Some(finding).filter(|finding| !finding.is_shaped()));
             continue;
         };
-        let root = device.and_then(|device| snapshot.tree(device).root.clone());
         finding.place = root.map(|root| (link.index, root));
         if !link.up {
             let remedy = format!("Run: ip link set {} up", link.name);
@@ -251,8 +253,8 @@ fn compare(
     Ok(findings)
 }
 
-/// What is wrong, given the step that would put it right.
-fn explain(Step { device, action }: &Step) -> (String, &'static str) {
+/// What is wrong, given the step that would put it right and the direction's root qdisc.
+fn explain(Step { device, action }: &Step, root: Option<&Qdisc>) -> (String, &'static str) {
     let cause = match action {
         Action::Shape {
             old: Some(old),
@@ -263,6 +265,13 @@ fn explain(Step { device, action }: &Step) -> (String, &'static str) {
                 let remedy =
                     "\"aqmctl doctor\" says why the module was missing. Then run \"aqmctl apply\".";
                 return (format!("cake stands in for {}", new.kind), remedy);
+            }
+            // A module dumps every option that it knows, and `l4s` came with the `_mq` kinds.
+            let is_older = root.is_some_and(|root| find(&root.options, L4S.attr).is_none());
+            if is_older && *old == new.clone().without_multiqueue().without_l4s() {
+                let cause =
+                    format!("the loaded sch_aqm is older than aqmctl, and cannot do \"{new}\"");
+                return (cause, RELOAD);
             }
             format!("{device} has \"{old}\", and the file asks for \"{new}\"")
         }

@@ -5,6 +5,7 @@
 use super::marks::{ALIASES, COOKIES, HANDLES};
 use crate::diagnostic::log;
 use crate::kernel::advise;
+use crate::kinds;
 use crate::shaping::Shaper;
 use anyhow::Result;
 use aqm_core::{settings::Refusal, uapi::shared::L4S};
@@ -94,8 +95,8 @@ impl Step {
         }
     }
 
-    /// Takes this step; or one with `cake` if the kernel does not know the kind, or one without `l4s`
-    /// if an upgrade has left an older module loaded. Returns what was done.
+    /// Takes this step; or one without `_mq` or `l4s` if an upgrade has left an older module loaded,
+    /// or one with `cake` if the kernel does not know the kind. Returns what was done.
     pub fn take_or_fall_back(&self, netlink: &mut Netlink) -> Result<Option<Self>> {
         let Err(error) = self.take(netlink) else {
             return Ok(Some(self.clone()));
@@ -110,33 +111,54 @@ impl Step {
         else {
             return Err(error);
         };
-        let (old, wanted, device) = (old.clone(), &new.shaper, &self.device);
-        let lacks_l4s = |reason: &String| reason.contains(&Refusal::Unknown(L4S.attr).to_string());
-        let stand_in = if refusal.is_unknown_kind() {
+        let (wanted, device) = (&new.shaper, &self.device);
+        let mut take_instead = |stand_in: Shaper| {
+            if old.as_ref().is_some_and(|old| old.shaper == stand_in) {
+                return Ok(None);
+            }
+            let new = Some(Root::after(old.as_ref(), stand_in));
+            let (device, old) = (device.clone(), old.clone());
+            let action = Action::Shape { old, new };
+            Self { device, action }.take_or_fall_back(netlink)
+        };
+        let warn_without = |feature: &str| {
+            log(format_args!(
+                "Warning: {device}: the loaded sch_aqm is older than aqmctl, so shaping without \
+                 {feature} until it is reloaded."
+            ));
+        };
+        let lacks_l4s = |reason: &String| {
+            reason.contains(&Refusal::Unknown(L4S.attr).to_string())
+                && wanted.clone().without_l4s() != *wanted
+        };
+        if refusal.is_unknown_kind() && kinds::is_multiqueue(&wanted.kind) {
+            let taken = take_instead(wanted.clone().without_multiqueue())?;
+            let root = match taken.as_ref().map(|step| &step.action) {
+                Some(Action::Shape { new, .. }) => new,
+                _ => old,
+            };
+            // If it has come to cake, the module is missing and not older.
+            if root
+                .as_ref()
+                .is_some_and(|root| kinds::find(&root.shaper.kind).is_some())
+            {
+                warn_without("multiqueue");
+            }
+            Ok(taken)
+        } else if refusal.is_unknown_kind() {
             let cake = wanted.as_cake().ok_or(error)?;
             log(format_args!(
                 "Warning: {device}: the module for {} (sch_aqm) is missing, so falling back to cake at the \
                  same rate. \"aqmctl doctor\" says what is missing.",
                 wanted.kind
             ));
-            cake
+            take_instead(cake)
         } else if refusal.reason.as_ref().is_some_and(lacks_l4s) {
-            log(format_args!(
-                "Warning: {device}: the loaded sch_aqm is older than aqmctl, so shaping without l4s \
-                 until it is reloaded."
-            ));
-            wanted.clone().without_l4s()
+            warn_without("l4s");
+            take_instead(wanted.clone().without_l4s())
         } else {
-            return Err(error);
-        };
-        if old.as_ref().is_some_and(|old| old.shaper == stand_in) {
-            return Ok(None);
+            Err(error)
         }
-        let new = Some(Root::after(old.as_ref(), stand_in));
-        let (device, action) = (self.device.clone(), Action::Shape { old, new });
-        let step = Self { device, action };
-        step.take(netlink)?;
-        Ok(Some(step))
     }
 
     pub fn take(&self, netlink: &mut Netlink) -> Result<()> {

@@ -116,6 +116,14 @@ impl Shaper {
         self
     }
 
+    /// The same for a module that has no `_mq` kinds.
+    pub fn without_multiqueue(mut self) -> Self {
+        if let Some(kind) = kinds::find(&self.kind) {
+            self.kind = kind.name.to_owned();
+        }
+        self
+    }
+
     /// The `TCA_OPTIONS` that change the rate of a qdisc of this kind, and nothing else.
     pub fn rate_attribute(kind: &str, rate: u64) -> Vec<u8> {
         let attr = if kind == CAKE {
