@@ -23,6 +23,10 @@ inventory::submit!(File(|suite| {
         .cost(4)
         .sample(2);
     suite.add(Stock, a_clsact_that_others_use_stays);
+    suite
+        .add(Stock, an_edited_file_is_checked_as_apply_checks_it)
+        .cost(4);
+    suite.add(Stock, the_metrics_of_a_device_that_has_gone_say_so);
     let kills = ["apply", "down"]
         .into_iter()
         .flat_map(|command| (1..=MAX_REQUESTS).map(move |at| Kill(command, at)));
@@ -152,6 +156,46 @@ fn another_programs_choices_are_reported_and_not_fought() -> Result<()> {
         "the link is cut off: {filters}"
     );
     Ok(())
+}
+
+fn an_edited_file_is_checked_as_apply_checks_it() -> Result<()> {
+    let (gateway, follower) = Gateway::followed()?;
+    gateway.run("ip link property add dev near altname uplink")?;
+    configure(&[("near", BOTH), ("uplink", BOTH)])?;
+    follower.await_line(&format!("last good settings: {FILE}: near is named twice"))?;
+    gateway.run("tc qdisc del dev near root")?;
+    eventually(|| {
+        ensure!(
+            gateway.root("near")?["kind"] == "raqm",
+            "{}",
+            follower.log()?
+        );
+        Ok(())
+    })?;
+
+    configure(&[("near", "upload = '50000'")])?;
+    follower.await_line("bandwidth 50Kbit")?;
+    thread::sleep(TWO_SECONDS * 3);
+    let log = follower.log()?;
+    ensure!(log.matches("has no unit").count() == 1, "{log}");
+    Ok(())
+}
+
+fn the_metrics_of_a_device_that_has_gone_say_so() -> Result<()> {
+    let gateway = Gateway::new()?;
+    gateway.run("ip link add wan up type dummy")?;
+    gateway.apply(&[("wan", "upload = '4mbit'")])?;
+    let expect_series = |status, verdict: u8| {
+        let command = format!("metrics --config {FILE} --output /tmp/wan.prom dev wan");
+        expect_aqmctl(gateway.namespace(), &command, status, &[])?;
+        let text = fs::read_to_string("/tmp/wan.prom")?;
+        let series = format!("aqm_shaped{{interface=\"wan\",direction=\"upload\"}} {verdict}");
+        ensure!(text.contains(&series), "{text}");
+        Ok(())
+    };
+    expect_series(0, 1)?;
+    gateway.run("ip link del wan")?;
+    expect_series(1, 0)
 }
 
 fn a_firewalls_ingress_chain_is_never_switched_off() -> Result<()> {

@@ -46,10 +46,10 @@ pub struct Down {
 impl Apply {
     pub fn run(&self) -> Result<()> {
         let interfaces = config::load(&self.file)?;
-        config::warn(&interfaces);
         if self.follow {
             return follow::run(&self.file, interfaces);
         }
+        config::warn(&interfaces);
         self.apply(&mut kernel::connect()?, &interfaces)
     }
 

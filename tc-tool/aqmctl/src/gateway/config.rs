@@ -117,12 +117,19 @@ pub(crate) fn load(path: &Path) -> anyhow::Result<Vec<Interface>> {
     read(&bytes).with_context(|| shown.to_string())
 }
 
+/// The lines that [`warn`] logs.
+pub(super) fn warnings(interfaces: &[Interface]) -> impl Iterator<Item = String> + '_ {
+    interfaces
+        .iter()
+        .flat_map(|Interface { name, warnings, .. }| {
+            warnings
+                .iter()
+                .map(move |warning| format!("Warning: {name}: {warning}"))
+        })
+}
+
 pub(crate) fn warn(interfaces: &[Interface]) {
-    for Interface { name, warnings, .. } in interfaces {
-        warnings
-            .iter()
-            .for_each(|warning| log(format_args!("Warning: {name}: {warning}")));
-    }
+    warnings(interfaces).for_each(log);
 }
 
 /// A file's text, however it was saved.
@@ -430,6 +437,12 @@ fn one_rate(
         })?;
     }
     warnings.extend(advice);
+    if rate.eq_ignore_ascii_case("auto") {
+        warnings.push(format!(
+            "{key} = \"auto\" sets no rate, so the qdisc limits nothing. To follow the link's rate, \
+             use \"version = 2\" and a range, as in: {key} = {{ min = \"5mbit\", max = \"60mbit\" }}"
+        ));
+    }
     if rate.to_ascii_lowercase().ends_with("bps") {
         warnings.push("as in tc, a rate in \"bps\" counts bytes. For bits, write \"bit\".".into());
     }

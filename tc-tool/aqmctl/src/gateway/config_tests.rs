@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use super::config::{read, Direction, MAX_FILE_BYTES};
+use super::config::{read, warnings, Direction, MAX_FILE_BYTES};
 use super::marks::ifb_name;
 use crate::shaping::Shaper;
 
@@ -121,6 +121,19 @@ fn in_version_1_a_rate_of_0_is_unshaped_too() {
         meaning(SAMPLE.replace("95mbit", "0").as_bytes())[2],
         "unshaped"
     );
+}
+
+#[test]
+fn a_rate_of_auto_opens_with_a_warning_that_points_to_a_range() {
+    for (version, key) in [(1, "upload"), (2, "download")] {
+        let file = format!("version = {version}\n[[interface]]\nname = 'a'\n{key} = 'Auto'");
+        let text = String::from_iter(warnings(&read(file.as_bytes()).unwrap()));
+        let range = format!("{key} = {{ min");
+        assert!(
+            text.contains("sets no rate") && text.contains(&range),
+            "{text}"
+        );
+    }
 }
 
 #[test]

@@ -19,7 +19,7 @@ use crate::autorate::{Assignment, RateControl, Target};
 use crate::diagnostic::log;
 use crate::shaping::Way;
 use crate::{kernel, runtime};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use aqm_netlink::{Events, Link, Netlink};
 use backoff::Backoff;
 use nix::errno::Errno;
@@ -115,14 +115,8 @@ impl Follower<'_> {
     /// Compares the kernel with the file and repairs it. Gives the time of the next check.
     fn check(&mut self, control: &mut RateControl) -> Duration {
         self.complaints = [std::mem::take(&mut self.complaints[1]), BTreeSet::new()];
-        match config::load(self.file) {
-            Ok(interfaces) => self.interfaces = interfaces,
-            Err(error) => self.complain(format!(
-                "Warning: keeping the last good settings: {error:#}"
-            )),
-        }
-        let interfaces = std::mem::take(&mut self.interfaces);
-        let outcome = self.reconcile(&interfaces, control);
+        let mut interfaces = std::mem::take(&mut self.interfaces);
+        let outcome = self.reconcile(&mut interfaces, control);
         self.interfaces = interfaces;
         if let Err(error) = outcome {
             self.complain(format!("Error: {error:#}"));
@@ -138,9 +132,29 @@ impl Follower<'_> {
         retries.fold(now + PATROL, Duration::min)
     }
 
-    fn reconcile(&mut self, interfaces: &[Interface], control: &mut RateControl) -> Result<()> {
+    /// Takes up the file if it is good. Only the devices show that two of its names mean the same one.
+    fn reload(&mut self, snapshot: &Snapshot, interfaces: &mut Vec<Interface>) {
+        let loaded = config::load(self.file).and_then(|new| {
+            goal::resolve(snapshot, &new).with_context(|| self.file.display().to_string())?;
+            Ok(new)
+        });
+        match loaded {
+            Ok(new) => *interfaces = new,
+            Err(error) => self.complain(format!(
+                "Warning: keeping the last good settings: {error:#}"
+            )),
+        }
+        config::warnings(interfaces).for_each(|warning| self.complain(warning));
+    }
+
+    fn reconcile(
+        &mut self,
+        interfaces: &mut Vec<Interface>,
+        control: &mut RateControl,
+    ) -> Result<()> {
         let _lock = lock(false);
         let snapshot = Snapshot::take(&mut self.netlink)?;
+        self.reload(&snapshot, interfaces);
         let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
         for Interface { name, .. } in absent {
             self.complain(format!("{name}: not there, so skipped"));

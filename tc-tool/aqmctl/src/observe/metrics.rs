@@ -5,7 +5,7 @@
 use super::classes::{self, Class, Owner};
 use super::sampler::{readings, Reading};
 use crate::autorate::State;
-use crate::diagnostic::log;
+use crate::diagnostic::{log, UsageError};
 use crate::gateway::{config, status, CONFIGURATION};
 use crate::kinds;
 use crate::place::Selection;
@@ -89,7 +89,29 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn run(&self) -> Result<()> {
-        let (mut reader, mut families) = (self.selection.open()?, Families::default());
+        let mut families = Families::default();
+        // A device that has gone must not leave its last series standing.
+        let outcome = self.add_qdiscs(&mut families);
+        if outcome
+            .as_ref()
+            .is_err_and(|error| error.is::<UsageError>())
+        {
+            return outcome;
+        }
+        let usual = Some(Path::new(CONFIGURATION)).filter(|path| path.exists());
+        if let Some(path) = self.config.as_deref().or(usual) {
+            families.add_status(path);
+        }
+        let text = String::from_iter(families.0.into_values());
+        match &self.output {
+            Some(path) => aqm_report::replace(path, &text)?,
+            None => stdout().write_all(text.as_bytes())?,
+        }
+        outcome
+    }
+
+    fn add_qdiscs(&self, families: &mut Families) -> Result<()> {
+        let mut reader = self.selection.open()?;
         let readings = readings(&mut reader)?;
         for (reading, classes) in readings.iter().zip(classes::read(&mut reader, &readings)?) {
             families.add_qdisc(reading);
@@ -99,15 +121,7 @@ impl Metrics {
                 }
             }
         }
-        let usual = Some(Path::new(CONFIGURATION)).filter(|path| path.exists());
-        if let Some(path) = self.config.as_deref().or(usual) {
-            families.add_status(path);
-        }
-        let text = String::from_iter(families.0.into_values());
-        match &self.output {
-            Some(path) => aqm_report::replace(path, &text),
-            None => Ok(stdout().write_all(text.as_bytes())?),
-        }
+        Ok(())
     }
 }
 
