@@ -90,6 +90,14 @@ impl Socket {
     }
 }
 
+/// Fails only if no socket has opened. The reflectors of a family that the kernel lacks are silent.
+fn usable<T>(opened: [nix::Result<Option<T>>; 2]) -> nix::Result<[Option<T>; 2]> {
+    match opened {
+        [Err(errno), Err(_) | Ok(None)] | [Ok(None), Err(errno)] => Err(errno),
+        opened => Ok(opened.map(|socket| socket.ok().flatten())),
+    }
+}
+
 struct Pending {
     reflector: usize,
     sequence: u16,
@@ -97,7 +105,7 @@ struct Pending {
 }
 
 pub struct Prober {
-    /// For IPv4 and IPv6, where a reflector needs it.
+    /// For IPv4 and IPv6, where a reflector needs it and it opens.
     sockets: [Option<Socket>; 2],
     reflectors: Vec<IpAddr>,
     /// These two start at random, so that only who sees a probe can answer it.
@@ -108,7 +116,7 @@ pub struct Prober {
 
 impl Prober {
     pub fn open(device: &str, reflectors: &[IpAddr]) -> nix::Result<Self> {
-        let [ipv4, ipv6] = [false, true].map(|is_ipv6| {
+        let opened = [false, true].map(|is_ipv6| {
             let is_needed = reflectors
                 .iter()
                 .any(|address| address.is_ipv6() == is_ipv6);
@@ -116,7 +124,7 @@ impl Prober {
         });
         let random = RandomState::new().hash_one(device);
         Ok(Self {
-            sockets: [ipv4?, ipv6?],
+            sockets: usable(opened)?,
             reflectors: reflectors.to_vec(),
             identifier: random as u16,
             sequence: (random >> 16) as u16,
@@ -216,5 +224,25 @@ impl Prober {
             }
         }
         replies
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::usable;
+    use nix::errno::Errno::{EAFNOSUPPORT, EPERM};
+
+    #[test]
+    fn one_family_is_enough() {
+        assert_eq!(
+            usable([Ok(Some(4)), Err(EAFNOSUPPORT)]),
+            Ok([Some(4), None])
+        );
+        assert_eq!(usable([Err(EPERM), Ok(Some(6))]), Ok([None, Some(6)]));
+        assert_eq!(
+            usable::<u8>([Ok(None), Err(EAFNOSUPPORT)]),
+            Err(EAFNOSUPPORT)
+        );
+        assert_eq!(usable::<u8>([Err(EPERM), Err(EAFNOSUPPORT)]), Err(EPERM));
     }
 }
