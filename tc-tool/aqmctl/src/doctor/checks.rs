@@ -163,7 +163,16 @@ fn rust(machine: &Machine) -> Finding {
         ("KMSAN", is_standalone),
         ("KASAN", !is_set("RUST")),
     ];
-    if let Some((name, _)) = obstacles.iter().find(|(name, bars)| *bars && is_set(name)) {
+    let is_missing = |name: &&str| machine.config.is_some() && machine.option(name).is_none();
+    if let Some(name) = ["MODULES", "NET_SCHED", "NET_CLS"]
+        .into_iter()
+        .find(is_missing)
+    {
+        unbuildable(machine).because(
+            format!("the module cannot be built for this kernel, which lacks CONFIG_{name}"),
+            "Boot a kernel with it. See /usr/share/doc/rust-aqm/kernels.md.",
+        )
+    } else if let Some((name, _)) = obstacles.iter().find(|(name, bars)| *bars && is_set(name)) {
         unbuildable(machine).because(
             format!("the module cannot be built for this kernel, which has CONFIG_{name}"),
             "Boot a kernel without it. See /usr/share/doc/rust-aqm/kernels.md.",

@@ -38,6 +38,7 @@ pub struct Machine {
     pub compilers: Vec<Compiler>,
     /// What `bindgen` prints as its version.
     pub bindgen: Option<String>,
+    /// Whether the headers have the metadata of a kernel crate that is new enough.
     pub has_metadata: bool,
     pub signatures_enforced: bool,
     pub certificate: &'static str,
@@ -71,7 +72,8 @@ impl Machine {
             has_headers: headers.join("Makefile").exists(),
             compilers: compilers(),
             bindgen: printed("bindgen", &["--version"]),
-            has_metadata: headers.join("rust/libkernel.rmeta").exists(),
+            has_metadata: fs::read(headers.join("rust/libkernel.rmeta"))
+                .is_ok_and(|bytes| is_new_enough(&bytes)),
             signatures_enforced: signatures_enforced(),
             certificate,
             key_enrolled: is_enrolled(certificate),
@@ -87,6 +89,12 @@ impl Machine {
         let mut lines = self.config.as_ref()?.lines();
         lines.find_map(|line| Some(line.strip_prefix(&prefix)?.trim_matches('"')))
     }
+}
+
+/// Whether the kernel crate has the item that `qdisc/choose-build` looks for.
+pub(super) fn is_new_enough(metadata: &[u8]) -> bool {
+    let item = b"push_within_capacity";
+    metadata.windows(item.len()).any(|bytes| bytes == item)
 }
 
 fn text(path: impl AsRef<Path>) -> Option<String> {

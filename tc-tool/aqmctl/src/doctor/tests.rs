@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use super::checks::{self, Status};
-use super::machine::{Compiler, Machine};
+use super::machine::{is_new_enough, Compiler, Machine};
 
 const RUSTC: &str = "rustc 1.85.1 (4eb161250 2025-03-15)";
+const NEEDED: &str = "CONFIG_64BIT=y\nCONFIG_MODULES=y\nCONFIG_NET_SCHED=y\nCONFIG_NET_CLS=y\n";
 
 fn rustc(version: &str, has_source: bool) -> Vec<Compiler> {
     let version = version.into();
@@ -18,7 +19,7 @@ fn gateway() -> Machine {
         architecture: "x86_64".into(),
         release: "7.3.4+deb13-amd64".into(),
         config: Some(format!(
-            "CONFIG_64BIT=y\nCONFIG_RUST=y\nCONFIG_RUSTC_VERSION_TEXT=\"{RUSTC}\"\n"
+            "{NEEDED}CONFIG_RUST=y\nCONFIG_RUSTC_VERSION_TEXT=\"{RUSTC}\"\n"
         )),
         module_installed: true,
         dkms_version: Some("0.1.0".into()),
@@ -48,7 +49,7 @@ fn stock(architecture: &str) -> Machine {
     Machine {
         architecture: architecture.into(),
         release: "6.12.117+deb13".into(),
-        config: Some("CONFIG_64BIT=y\nCONFIG_RUST_IS_AVAILABLE=y\n".into()),
+        config: Some(format!("{NEEDED}CONFIG_RUST_IS_AVAILABLE=y\n")),
         compilers: rustc("rustc 1.100.0", true),
         has_metadata: false,
         ..gateway()
@@ -111,6 +112,26 @@ fn cfi_bars_only_the_stand_alone_build() {
     assert!(failed.all(|&(check, _)| check == "module"), "{findings:?}");
     machine.has_metadata = false;
     expect(&machine, "config-rust", Status::Fail, "a kernel without it");
+}
+
+#[test]
+fn a_kernel_without_modules_or_traffic_control_fails() {
+    for name in ["MODULES", "NET_SCHED", "NET_CLS"] {
+        let mut machine = gateway();
+        machine.module_installed = false;
+        machine.config = Some(NEEDED.replace(&format!("CONFIG_{name}=y\n"), ""));
+        expect(&machine, "config-rust", Status::Fail, "a kernel with it");
+    }
+}
+
+#[test]
+fn the_kernel_crate_is_judged_as_the_build_judges_it() {
+    let script = include_str!("../../../../qdisc/choose-build");
+    let test = script
+        .lines()
+        .find(|line| line.contains("grep") && line.contains("libkernel.rmeta"));
+    assert!(is_new_enough(test.unwrap().as_bytes()));
+    assert!(!is_new_enough(b"rust\0push\0with_capacity"));
 }
 
 #[test]
