@@ -76,16 +76,24 @@ fn translate(
     let is_enabled = |queue: &Queue| queue.get("ENABLED") == Some("1");
     let has_enabled = queues.iter().any(is_enabled);
     let mut names = std::collections::BTreeSet::new();
+    let mut first_fault = None;
     for queue in &queues {
         let name = queue.get("IFACE").ok_or(UsageError(format!(
             "it names no interface. sqm-scripts takes that from \"option interface\", or from a file name such as eth0{SHELL_SUFFIX}."
-        )))?;
+        )));
         let mut section = Section {
             queue,
             read: vec!["IFACE"],
             notes: Vec::new(),
         };
-        let lines = section.lines(name)?;
+        let (name, lines) = match name.and_then(|name| Ok((name, section.lines(name)?))) {
+            Err(error) if !is_enabled(queue) => {
+                notes.push(format!("a disabled queue is left out: {error}"));
+                first_fault.get_or_insert(error);
+                continue;
+            }
+            read => read?,
+        };
         // If sqm-scripts shapes nothing, it has probably been switched off to make way for us.
         let is_wanted = (is_enabled(queue) || !has_enabled) && names.insert(name);
         match (is_wanted, is_enabled(queue)) {
@@ -106,6 +114,9 @@ fn translate(
         for line in lines {
             configuration += &format!("{}{line}\n", if is_wanted { "" } else { "# " });
         }
+    }
+    if let Some(error) = first_fault.filter(|_| names.is_empty()) {
+        return Err(error);
     }
     config::read(configuration.as_bytes())
         .map_err(|error| UsageError(format!("this cannot be used:\n{configuration}\n{error}")))?;

@@ -75,6 +75,17 @@ fn of_openwrts_queues_only_those_that_are_enabled_are_shaped() {
 }
 
 #[test]
+fn a_disabled_queue_that_is_incomplete_is_left_out() {
+    for line in ["option interface 'eth1'", "option upload '5000'"] {
+        let (lines, notes) = imported(&UCI.replace(line, ""), None, None);
+        assert_eq!(lines, imported(UCI, None, None).0);
+        assert!(notes.contains("a disabled queue is left out"), "{notes}");
+    }
+    let alone = translate("config queue\noption interface eth1", None, None);
+    assert!(alone.unwrap_err().to_string().contains("option upload"));
+}
+
+#[test]
 fn what_cannot_be_read_is_named() {
     for (text, interface, fault) in [
         ("UPLINK=19mbit\nDOWNLINK=1000", Some("eth0"), "kbit/s"),
