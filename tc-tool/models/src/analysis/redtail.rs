@@ -65,6 +65,21 @@ fn model(subject: &Subject, queue: f64) -> Lindley {
     model
 }
 
+/// Another fault that the long run has found keeps the verdict, with its own reason.
+fn add_unstable_slot(report: &mut Report, slope: f64) {
+    let why = format!(
+        "if the flows change their rates only once in a slot, the queue's map has slope {slope:.2}"
+    );
+    if matches!(report.outcome, Outcome::Stable | Outcome::Oscillates) {
+        (report.outcome, report.verdict) = (Outcome::Oscillates, why);
+    } else {
+        report.notes.push(format!("{why}, which is unstable."));
+    }
+    report
+        .notes
+        .push("the margins and the long run take no account of --slot.".into());
+}
+
 pub(super) fn add(report: &mut Report, subject: &Subject) -> f64 {
     let (given, run) = (
         nlred::parameters::<MovingRed>(subject),
@@ -128,13 +143,7 @@ pub(super) fn add(report: &mut Report, subject: &Subject) -> f64 {
                     it stable by construction. The verdict is on RED's own loop.";
         report.notes.push(note.into());
     } else if slope.abs() >= 1.0 && report.outcome != Outcome::Unknown {
-        if report.outcome == Outcome::Stable {
-            report.outcome = Outcome::Oscillates;
-        }
-        report.verdict = format!("if the flows change their rates only once in a slot, the queue's map has slope {slope:.2}");
-        report
-            .notes
-            .push("the margins and the long run take no account of --slot.".into());
+        add_unstable_slot(report, slope);
     }
     if queue > model.buffer {
         report
@@ -166,4 +175,26 @@ pub(super) fn add(report: &mut Report, subject: &Subject) -> f64 {
     }
     report.plots.splice(..0, [map, density]);
     shortest
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{add_unstable_slot, Outcome, Report};
+
+    #[test]
+    fn an_unstable_slot_leaves_the_outcome_with_its_own_reason() {
+        for (before, after, reason) in [
+            (Outcome::Stable, Outcome::Oscillates, "slope -2.00"),
+            (Outcome::Overflows, Outcome::Overflows, "the long run's"),
+        ] {
+            let mut report = Report {
+                outcome: before,
+                verdict: "the long run's".into(),
+                ..Report::default()
+            };
+            add_unstable_slot(&mut report, -2.0);
+            assert_eq!(report.outcome, after);
+            assert!(report.verdict.ends_with(reason), "{}", report.verdict);
+        }
+    }
 }
