@@ -35,7 +35,7 @@ type Point = [f64; MEASURES.len()];
 const HISTORY: usize = 1000;
 /// The columns to the left of a chart.
 const LEGEND: usize = 28;
-/// Six charts of this many rows fill a tall terminal.
+/// A chart of this many rows for each measure fills a tall terminal.
 const MAX_CHART_ROWS: usize = 6;
 
 #[derive(clap::Args)]
@@ -186,7 +186,13 @@ impl Trace {
         const TICK: usize = 12;
         let start = |age: usize| self.starts.iter().nth_back(age);
         let gap = start(0).map_or(Duration::ZERO, |start| self.at - *start);
-        let labels = (1..width.saturating_sub(3) / TICK + 1).rev().map(|tick| {
+        // The first sample gives no scale yet.
+        let ticks = if gap.is_zero() {
+            0
+        } else {
+            width.saturating_sub(3) / TICK
+        };
+        let labels = (1..=ticks).rev().map(|tick| {
             let age = tick * TICK + 2;
             let ago = start(age).map_or(gap * (age as u32 + 1), |start| self.at - *start);
             format!("{:<TICK$}", format!("╵-{:.1}s", ago.as_secs_f64()))
@@ -270,4 +276,27 @@ fn picture(traces: &Traces, Screen { columns, rows }: Screen) -> Vec<String> {
         table.row([trace.name()].into_iter().chain(cells));
     }
     table.plain().lines().map(str::to_owned).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Duration, Reading, Trace, VecDeque};
+
+    #[test]
+    fn the_axis_has_ticks_from_the_second_sample_on() {
+        let mut trace = Trace {
+            last: Reading {
+                device: "eth0".into(),
+                qdisc: aqm_netlink::Qdisc::default(),
+                statistics: None,
+                control: None,
+            },
+            at: Duration::from_secs(1),
+            points: VecDeque::new(),
+            starts: VecDeque::new(),
+        };
+        assert_eq!(trace.axis(20).trim(), "now");
+        trace.starts.push_back(Duration::ZERO);
+        assert!(trace.axis(20).contains("╵-15.0s"));
+    }
 }
