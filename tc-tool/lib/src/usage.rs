@@ -90,7 +90,7 @@ pub fn usage(kind: &Kind) -> String {
         text += &row(&syntax(opt), &defaults(opt));
     }
     let mut line =
-        "\ngateway sets the flow mode, nat and tiers for the interface that faces the provider.\n\
+        "\ngateway sets flows 1024, the flow mode, nat, l4s and tiers, for a provider's link.\n\
                     Link types and round trips, as in tc-cake(8):"
             .to_owned();
     for word in link_types()

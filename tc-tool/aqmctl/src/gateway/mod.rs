@@ -3,8 +3,8 @@
 //! A gateway's shaping, in both directions, from one file: `aqmctl apply`, `down`, `status` and
 //! `import`.
 //!
-//! Each compares the file's goals with a snapshot of the kernel. That gives a plan: the steps that
-//! close the gap, and the problems that no step of ours may fix.
+//! All but `import` compare their goals with a snapshot of the kernel. That gives a plan: the steps
+//! that close the gap, and the problems that no step of ours may fix.
 
 mod apply;
 pub mod config;
