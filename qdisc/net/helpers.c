@@ -373,7 +373,7 @@ void aqm_rcu_assign_filters(struct tcf_proto __rcu **filters, struct tcf_proto *
 	rcu_assign_pointer(*filters, head);
 }
 
-/* Kernels that lack tcf_classify_qdisc() leave TC_ACT_REDIRECT to the caller, as this does. */
+/* TC_ACT_REDIRECT is left to the caller, which drops such a packet. */
 int aqm_tcf_classify(struct sk_buff *skb, struct tcf_proto __rcu **filters, u32 *classid)
 {
 	struct tcf_result res = {};

@@ -2,13 +2,14 @@
 
 //! How the shared parts and the tuned laws behave, in simulated time.
 
-use aqm_core::aqm::laws::{raqm, raqm::Raqm, KINDS};
+use aqm_core::aqm::laws::{raqm, raqm::Raqm, redtail::RedTail, KINDS};
 use aqm_core::kind::Kind;
 use aqm_core::option::Opt;
 use aqm_core::sched::Discipline;
 use aqm_core::settings::Settings;
 use aqm_core::uapi::shared::{
-    ATM, BANDWIDTH, CEILING, FLOWS, INGRESS, LIMIT, MPU, OVERHEAD, PROFILE,
+    DiffServ, FlowMode, ATM, BANDWIDTH, CEILING, DIFFSERV, FLOWS, FLOW_MODE, INGRESS, LIMIT, MPU,
+    OVERHEAD, PROFILE,
 };
 use aqm_core::units::{Nanos, Rate};
 use aqm_sim::dumbbell::{Dumbbell, Group};
@@ -175,6 +176,24 @@ fn each_tuned_law_holds_its_target_and_fills_the_link() {
 }
 
 #[test]
+fn marks_alone_hold_the_target_after_the_link_has_halved() {
+    for kind in KINDS.iter().filter(|kind| kind.classes.is_empty()) {
+        let (mut qdisc, mut world) = make(kind, &[]);
+        let marked = Group {
+            ecn: true,
+            ..bulk(4, 0.04)
+        };
+        let halving = Dumbbell {
+            change: Some((5.0, 20e6)),
+            ..link(40.0, vec![marked])
+        };
+        let outcome = halving.run(qdisc.as_mut(), &mut world);
+        let holds = outcome.mean_delay < 0.00625 && outcome.utilisation > 0.9;
+        assert!(holds && outcome.loss == 0.0, "{}: {outcome:?}", kind.name);
+    }
+}
+
+#[test]
 fn flow_queueing_shares_equally_across_round_trips() {
     for kind in KINDS {
         let (mut qdisc, mut world) = make(kind, &[(FLOWS.erase(), 1024)]);
@@ -204,6 +223,66 @@ fn a_sparse_flow_goes_first_however_long_the_round_is() {
         assert_eq!(qdisc.dequeue(&mut world).unwrap().flow, 99);
         (0..8).for_each(|_| assert!(qdisc.dequeue(&mut world).is_some()));
     }
+}
+
+fn change(qdisc: &mut dyn Qdisc, world: &mut World, (opt, value): (Opt, u64)) {
+    let settings = qdisc.settings().with([(opt.attr, Some(value))]).unwrap();
+    qdisc.change(settings, world);
+}
+
+#[test]
+fn new_tables_leave_each_queued_packet_in_its_tier() {
+    let tiers = [(DIFFSERV.erase(), DiffServ::Three as u64)];
+    let (mut qdisc, mut world) = make(Raqm::KIND, &[&tiers, &NO_DROPS[..]].concat());
+    for priority in [1, 2, 2, 3, 3, 3] {
+        let mut frame = Frame::new(1, 0, FRAME);
+        frame.overrides.priority = priority;
+        qdisc.enqueue(frame, &mut world).unwrap();
+    }
+    change(qdisc.as_mut(), &mut world, (FLOWS.erase(), 64));
+    let lengths = qdisc
+        .classes(&world)
+        .into_values()
+        .map(|class| class.0.qlen);
+    assert_eq!(Vec::from_iter(lengths), [1, 2, 3]);
+}
+
+#[test]
+fn redtails_raised_thresholds_come_back_with_flow_queueing() {
+    let min_th = |load| {
+        let (mut qdisc, mut world) = make(RedTail::KIND, &[]);
+        offer(qdisc.as_mut(), &mut world, Rate(2_500_000), load, 20_000);
+        let before = qdisc.stats(&mut world)["min_th"];
+        change(qdisc.as_mut(), &mut world, (FLOWS.erase(), 64));
+        offer(qdisc.as_mut(), &mut world, Rate(2_500_000), 1.002, 2500);
+        (before as f64, qdisc.stats(&mut world)["min_th"] as f64)
+    };
+    let (calm, loaded) = (min_th(1.002), min_th(1.1));
+    assert!(loaded.0 > 2.0 * calm.0, "{calm:?} {loaded:?}");
+    assert!(loaded.1 < 1.1 * calm.1, "{calm:?} {loaded:?}");
+}
+
+#[test]
+fn a_queue_that_holds_a_packet_is_active_in_every_kind() {
+    for kind in KINDS {
+        let (mut qdisc, mut world) = make(kind, &[]);
+        qdisc.enqueue(Frame::new(1, 0, FRAME), &mut world).unwrap();
+        assert_eq!(qdisc.stats(&mut world)["active_flows"], 1, "{}", kind.name);
+    }
+}
+
+#[test]
+fn raqm_aims_higher_for_downloads_only_with_flow_queueing() {
+    let aim = |mode: FlowMode| {
+        let options = [
+            (INGRESS.erase(), 1),
+            (FLOWS.erase(), 64),
+            (FLOW_MODE.erase(), mode as u64),
+        ];
+        raqm::aims(make(Raqm::KIND, &options).0.settings())[0]
+    };
+    assert!(aim(FlowMode::Blind) == raqm::aims(&Settings::new(Raqm::KIND))[0]);
+    assert!(aim(FlowMode::Flows) > aim(FlowMode::Blind));
 }
 
 proptest! {

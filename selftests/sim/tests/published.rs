@@ -4,6 +4,7 @@
 
 use aqm_baselines::{blue::Blue, pi2::Pi2};
 use aqm_core::aqm::laws::{redtail::RedTail, KINDS};
+use aqm_core::aqm::prelude::{self, Arrival, Departure, Kind, Link, Probability};
 use aqm_core::attribute;
 use aqm_core::fixed::DECIMAL_ONE;
 use aqm_core::sched::Discipline;
@@ -14,6 +15,7 @@ use aqm_sim::headers::Segment;
 use aqm_sim::platform::{Ecn, Frame, World, FRAME};
 use aqm_sim::qdisc::{self, Qdisc};
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 const PAPER: (&str, u64) = ("profile", 1);
 
@@ -153,6 +155,41 @@ fn pi2_marks_scalable_packets_with_twice_the_root_of_the_classic_probability() {
         let share = sent.iter().filter(is_marked).count() as f64 / 20_000.0;
         assert!((share / expected - 1.0).abs() < 0.1, "{flow}: {share}");
     }
+}
+
+#[test]
+fn a_law_is_not_told_an_unresponsive_flows_sojourn_times() {
+    static LONGEST_NS: AtomicU64 = AtomicU64::new(0);
+
+    #[derive(Clone)]
+    struct Witness;
+
+    impl prelude::Law for Witness {
+        const KIND: &'static Kind = <Pi2 as prelude::Law>::KIND;
+        const READS_PACKETS: bool = true;
+        type Params = ();
+
+        fn params(_: &Settings) {}
+
+        fn new(_: &()) -> Self {
+            Witness
+        }
+
+        fn probability(&mut self, _: &(), _: &Link, _: &Arrival) -> Probability {
+            Probability::ZERO
+        }
+
+        fn on_dequeue(&mut self, _: &(), departure: &Departure) {
+            LONGEST_NS.fetch_max(departure.sojourn.0, Relaxed);
+        }
+    }
+
+    let mut bench = make::<Witness>(&[("flows", 64)]);
+    let frames = [1, 1, 1, 1, 2].map(|flow| Frame::new(flow, 0, FRAME));
+    drive(&mut bench, &frames, 3, 5000);
+    assert!(LONGEST_NS.swap(0, Relaxed) > Nanos::millis(10).0);
+    drive(&mut bench, &frames, 3, 1000);
+    assert!(LONGEST_NS.load(Relaxed) < Nanos::millis(2).0);
 }
 
 #[test]

@@ -101,10 +101,11 @@ pub trait Law: Clone + Send + 'static {
     /// A packet has been dropped for want of room: at `limit`, `memlimit` or the `ceiling`.
     fn on_overflow(&mut self, _params: &Self::Params, _now: Nanos) {}
 
-    /// An arrival has found the queue empty. [`Self::probability`] comes next.
+    /// An arrival has found the queue empty, but for a burst that `max-burst` lets pass.
+    /// [`Self::probability`] comes next.
     fn on_idle(&mut self, _params: &Self::Params, _now: Nanos) {}
 
-    /// A packet is leaving, unless it is of a burst that `max-burst` lets pass.
+    /// A packet is leaving, unless it is of such a burst or of an unresponsive flow.
     fn on_dequeue(&mut self, _params: &Self::Params, _departure: &Departure) {}
 
     /// Reports the law's own statistics.

@@ -17,7 +17,7 @@ pub enum Verdict {
     Pass,
     /// Signal congestion: mark it if it is ECN-capable and `ecn` is on, and else drop it.
     Mark,
-    /// Drop it.
+    /// Drop it. Flow queueing under a `ceiling` still marks a flow that marks have slowed.
     Drop,
 }
 

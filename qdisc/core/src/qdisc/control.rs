@@ -149,9 +149,9 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         &self.settings
     }
 
-    /// Takes new settings, and keeps the packets and the AQM's state. The caller then applies the
-    /// new limits with [`Self::shrink`], and drops `change`, which holds the old tables, outside
-    /// its lock.
+    /// Takes new settings, and keeps the packets and the AQM's state: with new tables, only best
+    /// effort's. The caller then applies the new limits with [`Self::shrink`], and drops `change`,
+    /// which holds the old tables, outside its lock.
     #[inline(never)]
     pub fn change(&mut self, change: &mut Change<P, D>, env: &mut impl Env<P>) {
         let now = env.now();
@@ -163,11 +163,16 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         }
         self.root.change(&change.settings, &self.settings, now);
         self.configure(env);
+        let has_same_tiers = change.settings.value(&DIFFSERV) == self.settings.value(&DIFFSERV);
         while let Some(mut packet) = change.root.drain() {
-            let (headers, new) = self.classify(&mut packet, Overrides::default(), now);
+            let (mut headers, new) = self.classify(&mut packet, Overrides::default(), now);
             let old = packet.cb();
+            // What chose its tier may be gone: a filter's verdict, or a DSCP that was washed.
+            if has_same_tiers {
+                headers.tier = old.tier;
+            }
             let cb = Cb {
-                tier: new.tier,
+                tier: headers.tier,
                 hosts: new.hosts,
                 flags: new.flags | (old.flags & Cb::RED),
                 ..old

@@ -322,7 +322,7 @@ impl<P: Platform, A: QueueManager> FlowQueues<P, A> {
             return None;
         }
         let has_strikes = flow.strikes != 0;
-        if A::READS_PACKETS && !flow.allowance.is_open() {
+        if A::READS_PACKETS && !flow.allowance.is_open() && !cb.has(Cb::HIDDEN) {
             let verdict = self.aqm.on_dequeue(packet, self.standing(), now);
             self.owe(verdict);
         }

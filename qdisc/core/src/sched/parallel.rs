@@ -19,7 +19,8 @@ use crate::packet::classify::{Headers, Needs};
 use crate::packet::ip::UDP;
 use crate::platform::{Cb, DropReason, NoMemory, Packet, Platform};
 use crate::uapi::settings::Settings;
-use crate::uapi::stat::{ClassStats, Report};
+use crate::uapi::shared::ACTIVE_FLOWS;
+use crate::uapi::stat::{ClassStats, Report, Stat};
 use options::{
     BULK_SIZE, CLASSIFY, CLASS_STATS, MAX_SHARE, MIN_SHARE, PUSH_OUT, SLOW_SHARE, TAIL_RATE,
 };
@@ -423,11 +424,15 @@ impl<P: Platform, S: Configurable<P>> Configurable<P> for Parallel<P, S> {
     }
 
     fn report(&self, now: Nanos, out: &mut impl Report) {
-        self.red.report(now, out);
-        let share = if self.tail.fifo.is_empty() {
-            Ratio::ZERO
-        } else {
+        let is_active = !self.tail.fifo.is_empty();
+        self.red.report(now, &mut |stat: &Stat, value: u64| {
+            let counts_too = is_active && stat.attr == ACTIVE_FLOWS.attr;
+            out.put(stat, value.saturating_add(counts_too.into()));
+        });
+        let share = if is_active {
             self.tail_share()
+        } else {
+            Ratio::ZERO
         };
         out.put(&TAIL_RATE, share.times(self.tail.aqm.link.capacity.0));
         for (class, [qlen, backlog, sent, dropped]) in self.counts.classes.iter().zip(&CLASS_STATS)

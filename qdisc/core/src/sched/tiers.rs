@@ -153,7 +153,8 @@ impl<P: Platform, S: Configurable<P>> Tiers<P, S> {
             .for_each(|scheduler| scheduler.change(old, new, now));
     }
 
-    /// A tier's link is what the others leave, or its threshold's part if that is more.
+    /// A tier's link is what the others leave or, if that is more, as much of its threshold as the
+    /// more favoured ones leave.
     pub(super) fn follow(&mut self, estimate: &Estimate, now: Nanos) {
         let elapsed = now - core::mem::replace(&mut self.sampled, now);
         let (mut idle, mut total) = (estimate.capacity.bytes_in(elapsed.min(SPAN)), 0u64);

@@ -185,8 +185,8 @@ pub const CEILING: Opt<u32> = Opt::count(
     18,
     "ceiling",
     "Tail-drop while the queue exceeds this many targets (at least 11 MTUs); with flows, hold an \
-     unresponsive flow to that delay. Unless this is 0, a packet that finds at most one other is \
-     never dropped, and the law rests while the link is paused.",
+     unresponsive flow to that delay. Unless this is 0, a packet that finds at most an MTU queued \
+     is never dropped, and the law rests while the link is paused.",
 )
 .range(0, 1000)
 .tuned(6)
@@ -194,7 +194,8 @@ pub const CEILING: Opt<u32> = Opt::count(
 pub const OVERLOAD: Opt<Ratio> = Opt::decimal(
     19,
     "overload",
-    "Marks become drops while the law marks more than this share of the packets.",
+    "Marks become drops while the law marks more than this share of the packets, and always if it \
+     is below 0.001.",
 )
 .default(decimal(25, 2));
 pub const SPACING: Opt<Spacing> = Opt::choice(
@@ -330,7 +331,12 @@ pub const INPUT_RATE: Stat = Stat::gauge(
     "The rate of arrivals, dropped ones included.",
 );
 pub const LINK_RATE: Stat = Stat::gauge(10, "link_rate", Unit::Rate, "The capacity in effect.");
-pub const TARGET_DELAY: Stat = Stat::gauge(11, "target_delay", Unit::Time, "The target in effect.");
+pub const TARGET_DELAY: Stat = Stat::gauge(
+    11,
+    "target_delay",
+    Unit::Time,
+    "The target, after its floor. A law's own thresholds may lie elsewhere.",
+);
 pub const OVER_CEILING: Stat = Stat::counter(12, "over_ceiling", "Packets dropped at the ceiling.");
 pub const MEMORY_USED: Stat = Stat::gauge(
     13,

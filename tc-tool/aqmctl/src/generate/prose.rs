@@ -61,7 +61,8 @@ pub const MULTIQUEUE: &str = "KIND_mq is a root that takes the same options, and
     only what it sends. So fairness between flows and hosts, and the priority of tiers, hold within \
     each queue, and busy queues share the link equally however many flows each has.\n\n\
     Filters, classes and statistics are those of the whole device. Counts, lengths and input_rate \
-    are sums, maxq and delay are the greatest, and the rest are those of the busiest queue.";
+    are sums, maxq and delay are the greatest, link_rate is the shared bandwidth if there is one \
+    and no capacity, and the rest are those of the busiest queue.";
 
 pub const PRESETS: &str = "gateway is for the interface that faces the provider. The names for \
     round trips are those of tc-cake(8), within the ranges of rtt and target. Options that are \

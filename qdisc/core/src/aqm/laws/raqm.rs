@@ -127,7 +127,7 @@ const MAX_STEPS: u32 = 16;
 
 /// `aim` and `max-aim` as they count.
 pub fn aims(settings: &Settings) -> [Ratio; 2] {
-    let is_download = settings.value(&INGRESS) && settings.value(&FLOWS) > 1;
+    let is_download = settings.value(&INGRESS) && FlowMode::of(settings) != FlowMode::Blind;
     let aim = |opt: &Opt<Ratio>| match settings.given(opt) {
         None if is_download => settings.value(opt) * DOWNLOAD_AIM,
         _ => settings.value(opt),

@@ -236,6 +236,9 @@ impl Law for MovingRed {
         (self.sum, self.count, self.since_move) = (0, 0, Nanos::ZERO);
         if params.dynamic {
             self.move_thresholds(params, link);
+        } else if self.red.min != params.red.min {
+            // They had moved before a change to flow queueing, which keeps the law's state.
+            self.red.set_min(params.red.min);
         }
     }
 

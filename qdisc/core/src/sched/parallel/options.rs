@@ -36,7 +36,8 @@ pub const BULK_SIZE: Opt<u32> = Opt::size(
     54,
     "bulk-size",
     "A flow is bulky once it has sent this much more than slow-share allows, and stays so until \
-     it has sent as much less, or pauses for two seconds.",
+     it has sent as much less than that and than a quarter of an equal share, or pauses for two \
+     seconds.",
 )
 .range(1, 1 << 30)
 .default(128 << 10);
