@@ -29,11 +29,5 @@ rfc7928: lab-tool ## Run RFC 7928's scenarios into build/rfc7928/ (QDISCS="'pi p
 bench: cost scorecard ## The whole benchmark: cost, then the scorecard
 
 test test-all: test-lab
-test-lab: lab-tool ## Check that the lab gives the same bytes for the same seed
-	@if vm-images/user-mode-works; then \
-		for jobs in 1 2; do \
-			$(LAB) run selftests/lab/tests/repeat.toml --fresh --jobs $$jobs \
-				--store build/lab/repeat --output build/lab/repeat/$$jobs >/dev/null || exit; \
-		done; \
-		cmp build/lab/repeat/1/repeat.json build/lab/repeat/2/repeat.json; \
-	else echo "test-lab: skipped, as only User-Mode Linux repeats, and it does not run here"; fi
+test-lab: lab-tool ## Check that the lab gives the same bytes for the same seed, and reports around a failed run
+	selftests/lab/tests/in-guests

@@ -3,7 +3,7 @@
 //! One run, in the guest: builds the network, drives the traffic and samples the queues.
 
 use crate::monitor::Monitor;
-use crate::scenario::{Options, ETHERNET_HEADER};
+use crate::scenario::Options;
 use crate::sojourn::{Crossing, Sojourns};
 use crate::traffic::{Group, Plan, Reactor, Token};
 use crate::{jain, Kind, Network, Run, RunResult, WindowSummary};
@@ -26,8 +26,6 @@ const FINISH: u8 = 5;
 /// Seconds between reads of the taps: seldom enough that each read is a batch.
 const COLLECT_INTERVAL: f64 = 0.05;
 
-/// A range of RTTs becomes this many paths, or one for each flow if those are fewer.
-const RTT_STEPS: usize = 16;
 /// Seconds for a queue that was empty at the last sample, and filled just after.
 const MIN_DRAIN_TIME: f64 = 0.5;
 /// About one for each pixel of a plot.
@@ -94,12 +92,7 @@ impl Run {
                 .route(group)
                 .context("a group's links are not consecutive")?;
             let links = (first, last.min(builder.forward_links().saturating_sub(1)));
-            let flows = if group.kind == Kind::Short {
-                RTT_STEPS
-            } else {
-                group.flows as usize
-            };
-            let rtts = group.rtt.steps(flows.min(RTT_STEPS));
+            let rtts = group.path_rtts();
             let start = paths.last().map_or(0, |range| range.end);
             paths.push(start..start + rtts.len());
             builder = rtts.into_iter().fold(builder, |builder, rtt| {
@@ -120,7 +113,7 @@ impl<'a> Experiment<'a> {
         let setup = &run.setup;
         let (mut reactor, mut random) = (Reactor::new()?, Rng::with_seed(run.seed));
         let (mut groups, mut monitors, mut shapers) = (Vec::new(), Vec::new(), Vec::new());
-        let mut sojourns = Vec::new();
+        let (mut sojourns, segment_sizes) = (Vec::new(), options.segment_sizes(setup));
         for (index, (link, qdisc)) in setup.links.iter().zip(run.qdiscs()?).enumerate() {
             let ((router, device), options) = (network.attach_point(index), options.links[index]);
             let crosses = |&(group, _): &(usize, _)| {
@@ -136,7 +129,7 @@ impl<'a> Experiment<'a> {
             let crossing = Crossing {
                 groups: addresses.collect(),
                 reverse: options.reverse,
-                mtu: setup.packet_size - ETHERNET_HEADER,
+                segment_sizes: segment_sizes.clone(),
             };
             let spans = setup.windows.iter().map(|window| setup.span(window));
             let windows = spans.map(|(from, to)| from..to).collect();

@@ -13,6 +13,25 @@ const LINUX_KINDS: &str = "bfifo cake cake_mq cbs choke codel drr dualpi2 etf et
     fq_pie gred hfsc hhf htb multiq netem pfifo pfifo_fast pfifo_head_drop pie plug prio qfq red \
     sfb sfq skbprio tbf";
 
+/// One of the kernel's figures for a class.
+pub(crate) struct ClassStat {
+    pub key: &'static str,
+    pub counter: bool,
+    pub read: fn(&Counters) -> f64,
+}
+
+const fn class_stat(key: &'static str, counter: bool, read: fn(&Counters) -> f64) -> ClassStat {
+    ClassStat { key, counter, read }
+}
+
+pub(crate) const CLASS_STATS: [ClassStat; 5] = [
+    class_stat("qlen", false, |class| class.qlen.into()),
+    class_stat("backlog", false, |class| class.backlog.into()),
+    class_stat("packets", true, |class| class.sent_packets as f64),
+    class_stat("bytes", true, |class| class.sent_bytes as f64),
+    class_stat("drops", true, |class| class.drops.into()),
+];
+
 pub(crate) fn is_ours(kind: &str) -> bool {
     LINUX_KINDS.split(' ').all(|name| name != kind)
 }

@@ -78,7 +78,9 @@ fn load(paths: &[PathBuf]) -> Result<(Vec<Scenario>, Vec<String>)> {
 }
 
 fn run(paths: &[PathBuf], output: &Path, lab: &Lab) -> Result<()> {
-    let (scenarios, doubts) = load(paths)?;
+    let (scenarios, mut doubts) = load(paths)?;
+    let refusals = scenarios.iter().filter_map(|s| s.check_with_tc().err());
+    doubts.extend(refusals.map(|error| format!("{error:#}")));
     doubts
         .iter()
         .for_each(|doubt| eprintln!("aqm-lab: warning: {doubt}"));

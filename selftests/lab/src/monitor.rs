@@ -81,11 +81,9 @@ impl<'a> Monitor<'a> {
         for sample in samples {
             kinds::statistics(&self.kind, &sample.qdisc, |name, value| put(0, name, value));
             for (minor, class) in (1..).zip(&sample.classes) {
-                put(minor, "qlen", class.qlen.into());
-                put(minor, "backlog", class.backlog.into());
-                put(minor, "packets", class.sent_packets as f64);
-                put(minor, "bytes", class.sent_bytes as f64);
-                put(minor, "drops", class.drops.into());
+                for stat in kinds::CLASS_STATS {
+                    put(minor, stat.key, (stat.read)(class));
+                }
             }
         }
         let named = |((class, name), values): ((usize, &str), _)| match class {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The names under which the lab once decoded netlink itself. Use `aqm_netlink` instead.
+//! Kept so that crates written against the first release build. Use `aqm_netlink` instead.
 
 #![allow(deprecated)]
 

@@ -197,6 +197,16 @@ impl RunResult {
         self.windows.iter().find(|window| window.name == name)
     }
 
+    /// The groups of a window whose data crosses a link.
+    pub(crate) fn groups_on<'a>(
+        &self,
+        window: &'a WindowSummary,
+        link: usize,
+    ) -> impl Iterator<Item = &'a GroupSummary> + Clone {
+        let indices = self.run.groups_on(link).into_iter();
+        indices.filter_map(|index| window.groups.get(index))
+    }
+
     pub(crate) fn is_whole(&self) -> bool {
         let links = self.series.len();
         links > 0 && !self.windows.is_empty() && self.windows.iter().all(|w| w.links.len() == links)

@@ -27,7 +27,7 @@ const QDISCS: [(&str, &str); 9] = [
     ("raqm-flows", "raqm bandwidth $link_rate flows 1024"),
 ];
 const ABOUT: &str = "The scenarios of RFC 7928, named by its sections, on real Linux TCP. The \
-    drop-tail queue holds the bandwidth-delay product. Each figure is of a scenario's first window \
+    drop-tail queue holds the bandwidth-delay product of the fastest link. Each figure is of a scenario's first window \
     and first link: its mean over the seeds, ± the margin of its 95 % confidence interval.";
 const OVERALL: &str = "Over the scenarios that have long TCP flows: the geometric mean of the \
     delays, and the mean of the rest. Each scenario's set-up, groups and plots follow these tables.";
@@ -57,7 +57,7 @@ const P99_DELAY: Figure = ("p99 sojourn time, ms", 1, |r| {
 });
 const UTILISATION: Figure = ("Utilisation", 3, |r| Some(r.steady().link().utilisation));
 const LOSS: Figure = ("Loss, %", 2, |r| Some(r.steady().link().loss * 100.0));
-const FIGURES: [Figure; 8] = [
+const FIGURES: [Figure; 9] = [
     MEAN_DELAY,
     P99_DELAY,
     UTILISATION,
@@ -66,9 +66,16 @@ const FIGURES: [Figure; 8] = [
         let goodput = |name| Some(r.steady().group(name)?.goodput_bps);
         Some(goodput("II")? / goodput("I").filter(|&bps| bps > 0.0)?)
     }),
-    ("Median time of a page or a short flow, ms", 0, |r| {
-        let times = &r.steady().group("page")?.completion_ms;
-        (times.count > 0).then_some(times.p50)
+    (
+        "Median time of a page or a short flow that ended, ms",
+        0,
+        |r| {
+            let times = &r.steady().group("page")?.completion_ms;
+            (times.count > 0).then_some(times.p50)
+        },
+    ),
+    ("Those that did not end", 1, |r| {
+        Some(r.steady().group("page")?.unfinished as f64)
     }),
     ("Whole video frames, %", 1, |r| {
         let video = r.steady().group("video")?;

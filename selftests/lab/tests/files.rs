@@ -33,6 +33,16 @@ fn a_version_1_scenario_expands_to_every_variant_qdisc_and_seed() {
 }
 
 #[test]
+fn the_keys_that_later_releases_added_to_version_1_still_open() {
+    let runs = Scenario::load("tests/frozen/scenario-1-gateway.toml")
+        .unwrap()
+        .runs;
+    assert_eq!(runs.len(), 3);
+    assert_eq!(runs[0].vars["traffic.video.key_burst"], "42");
+    assert!(runs[0].setup.links[0].changes.len() >= 9);
+}
+
+#[test]
 fn a_run_reaches_the_guest_unchanged() {
     for run in Scenario::load("tests/frozen/scenario-1.toml").unwrap().runs {
         let json = serde_json::to_string(&run).unwrap();
@@ -234,6 +244,26 @@ fn what_a_run_would_trip_on_is_found_with_its_line_and_the_file_still_opens() {
             10,
             "130000 connections",
         ),
+        (
+            "\"bulk\"",
+            "'web'\nthink = 1\nflows = 100\nconnections = 300",
+            10,
+            "28000 connections",
+        ),
+        (
+            "\"bulk\"",
+            "'short'\narrivals = 9000\nlasts = 5",
+            9,
+            "not 45000",
+        ),
+        ("\"bulk\"", "'iperf3'\nstop = 2.2", 9, "whole seconds"),
+        (cake, "raqm_mq", 4, "only as the root"),
+        (
+            "[[link]]",
+            "[[qdisc]]\nwords = 'pie'\n[[link]]\nqdisc = 'pfifo'",
+            8,
+            "are on none",
+        ),
     ] {
         let found = doubts(&PLAIN.replacen(right, wrong, 1));
         let fits =
@@ -243,8 +273,10 @@ fn what_a_run_would_trip_on_is_found_with_its_line_and_the_file_still_opens() {
             "{wrong}: {found:?}"
         );
     }
-    let twice = Scenario::parse("s", &format!("seeds = [1, 1]\n{PLAIN}"));
-    assert_eq!(twice.unwrap().runs.len(), 1);
+    for twice in ["seeds = [1, 1]", "sweep.n = [4, 4]"] {
+        let scenario = Scenario::parse("s", &format!("{twice}\n{PLAIN}"));
+        assert_eq!(scenario.unwrap().runs.len(), 1, "{twice}");
+    }
 }
 
 #[test]

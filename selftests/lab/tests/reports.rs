@@ -43,6 +43,50 @@ fn figures_that_cannot_be_come_with_a_warning() {
 }
 
 #[test]
+fn a_link_has_the_goodput_and_the_sojourns_of_the_data_that_crosses_it() {
+    let mut results = results();
+    results.runs.truncate(1);
+    let result = &mut results.runs[0];
+    let (setup, window) = (&mut result.run.setup, &mut result.windows[0]);
+    setup.links.push(setup.links[0].clone());
+    window.links.push(window.links[0].clone());
+    result.series.push(result.series[0].clone());
+    (setup.links[1].name, window.links[1].name) = ("up".into(), "up".into());
+    for key in ["link.up.reverse", "traffic.web.reverse"] {
+        result.run.vars.insert(key.into(), "true".into());
+    }
+    for group in &mut window.groups {
+        group.goodput_bps = 1e6;
+    }
+    // What waits long on the first link is the upload's ACKs.
+    for (link, ms) in window.links.iter_mut().zip([777.0, 333.0]) {
+        link.stats.get_mut("sojourn_ms.web").unwrap().mean = ms;
+    }
+    let mut rows = rows(&results.summary_csv().unwrap());
+    rows.retain(|row| row["metric"] == "goodput_bps" && row["group"].is_empty());
+    let goodputs = rows
+        .iter()
+        .map(|row| (row["link"].as_str(), row["value"].parse().unwrap()));
+    assert_eq!(
+        Vec::from_iter(goodputs),
+        [("", 3e6), ("link1", 2e6), ("up", 1e6)]
+    );
+    let table = results.group_table().markdown();
+    assert!(
+        table.contains("333.00") && !table.contains("777.00"),
+        "{table}"
+    );
+}
+
+#[test]
+fn pies_probability_is_in_the_summary() {
+    let rows = rows(&results().summary_csv().unwrap());
+    assert!(rows
+        .iter()
+        .any(|row| row["metric"] == "stat_prob" && row["qdisc"].starts_with("pie")));
+}
+
+#[test]
 fn the_means_are_of_the_summarys_seeds() {
     let results = results();
     let p99 = |csv: String| {

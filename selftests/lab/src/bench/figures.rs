@@ -68,11 +68,13 @@ pub fn call_p98_in_packets(result: &RunResult) -> Option<f64> {
 }
 
 pub fn web_median(result: &RunResult) -> Option<f64> {
-    Some(result.steady().group("web")?.completion_ms.p50)
+    let times = &result.steady().group("web")?.completion_ms;
+    Some(or_never(times, times.p50))
 }
 
 pub fn web_p90(result: &RunResult) -> Option<f64> {
-    Some(result.steady().group("web")?.completion_ms.p90)
+    let times = &result.steady().group("web")?.completion_ms;
+    Some(or_never(times, times.p90))
 }
 
 pub fn flood_in_shares(result: &RunResult) -> Option<f64> {
@@ -196,7 +198,7 @@ pub fn call_less_new_call_in_packets(result: &RunResult) -> Option<f64> {
     Some((call_median(result)? - median_delay(result, "new call")?) / packet_ms(result))
 }
 
-/// The target in effect, which only our kinds report.
+/// The target after its floor, which only our kinds report.
 pub fn target_ms(result: &RunResult) -> Option<f64> {
     let microseconds = result.steady().link().stats.get(shared::TARGET_DELAY.key)?;
     Some(microseconds.p50 / 1e3)

@@ -50,7 +50,6 @@ fn rate_ratio(result: &RunResult) -> Option<f64> {
     Some(group_goodput(result, "dctcp")? / group_goodput(result, "cubic")?)
 }
 
-/// By what the link sent: a deep queue delivers a flood's datagrams long after their window.
 fn flood_gain(result: &RunResult) -> Option<f64> {
     let rate = |name| result.series[0].group_sent_bps(name, result.window(name)?);
     Some(rate("ect1")? / rate("classic")?)

@@ -142,7 +142,10 @@ impl Lab {
         let (mut keys, mut missing) = (BTreeSet::new(), Vec::new());
         for run in chosen.iter().flatten() {
             let key = store.key(run)?;
-            if keys.insert(key.clone()) && (self.fresh || store.get(&key).is_none()) {
+            if self.fresh {
+                store.forget(&key)?;
+            }
+            if keys.insert(key.clone()) && store.get(&key).is_none() {
                 missing.push((key, run));
             }
         }

@@ -8,22 +8,25 @@ use crate::{Run, RunResult};
 use anyhow::{Context, Result};
 use siphasher::sip128::SipHasher;
 use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::{env, fs, io::ErrorKind};
 
 /// Raise this when a change to the lab alters what a run measures: stored runs then lapse.
-const METHOD: u32 = 3;
+const METHOD: u32 = 4;
+
+/// What decides how a kind of ours behaves: the modules, and the plugin that reads its words.
+const SOURCES: [&str; 3] = ["qdisc", "tc-tool/lib", "tc-tool/plugin"];
 
 pub(super) struct Store {
     directory: PathBuf,
     kernel: String,
-    sources: u128,
+    sources: Vec<u128>,
 }
 
 fn digest(bytes: &[u8]) -> u128 {
     SipHasher::new().hash(bytes).as_u128()
 }
 
-/// A digest of the modules' sources under `directory`. Tests cannot alter a run.
+/// A digest of the sources under `directory`. Tests cannot alter a run.
 fn sources(directory: &Path) -> Result<u128> {
     let mut entries = fs::read_dir(directory)?.collect::<Result<Vec<_>, _>>()?;
     entries.sort_by_key(fs::DirEntry::file_name);
@@ -53,11 +56,14 @@ impl Store {
         let directory = directory
             .map(Path::to_path_buf)
             .or(cache.map(|cache| cache.join("rust-aqm/lab")));
+        let read = |folder| {
+            sources(&checkout.root.join(folder))
+                .with_context(|| format!("cannot read the sources in {folder}/"))
+        };
         Ok(Store {
             directory: directory.context("HOME is not set: give --store")?,
             kernel,
-            sources: sources(&checkout.root.join("qdisc"))
-                .context("cannot read the sources in qdisc/")?,
+            sources: SOURCES.into_iter().map(read).collect::<Result<_>>()?,
         })
     }
 
@@ -67,7 +73,7 @@ impl Store {
         let sources = qdiscs
             .iter()
             .any(|qdisc| is_ours(qdisc.kind()))
-            .then_some(self.sources);
+            .then_some(&self.sources);
         let words = Vec::from_iter(qdiscs.iter().map(|qdisc| (&qdisc.words, qdisc.shapes())));
         let scenario = (run.seed, &run.setup, run.options()?);
         let inputs = serde_json::to_vec(&(METHOD, &self.kernel, sources, words, scenario))?;
@@ -83,6 +89,13 @@ impl Store {
         serde_json::from_slice(&fs::read(self.path(key)).ok()?)
             .ok()
             .filter(RunResult::is_whole)
+    }
+
+    pub fn forget(&self, key: &str) -> Result<()> {
+        match fs::remove_file(self.path(key)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed.context("cannot remove a stored run"),
+        }
     }
 
     pub fn put(&self, key: &str, json: &str) -> Result<()> {

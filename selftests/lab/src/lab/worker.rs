@@ -2,7 +2,7 @@
 
 //! A guest's part of the pool.
 
-use crate::Run;
+use crate::{Run, RunResult};
 use anyhow::{ensure, Context, Result};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -25,6 +25,19 @@ pub(super) fn files(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
+/// The kernel's taints for a bad page, an oops, a warning and a soft lockup.
+const FAULTS: u64 = (1 << 5) | (1 << 7) | (1 << 9) | (1 << 14);
+
+/// The host learns of a fault only when the guest ends, and would have stored the result by then.
+fn unless_tainted(result: RunResult) -> Result<RunResult> {
+    let taints: u64 = fs::read_to_string("/proc/sys/kernel/tainted")?
+        .trim()
+        .parse()?;
+    let label = result.run.label();
+    ensure!(taints & FAULTS == 0, "{label}: the kernel reported a fault");
+    Ok(result)
+}
+
 /// Does the first run that no other guest has taken, and tells whether more were waiting.
 fn do_next(folder: &Path, prepare: impl Fn(&Run) -> Result<()>) -> Result<bool> {
     let mut queue = files(folder, "run")?.into_iter();
@@ -35,7 +48,7 @@ fn do_next(folder: &Path, prepare: impl Fn(&Run) -> Result<()>) -> Result<bool> 
         }
         let run: Run = serde_json::from_slice(&fs::read(&taken)?)?;
         prepare(&run)?;
-        let (extension, text) = match run.execute() {
+        let (extension, text) = match run.execute().and_then(unless_tainted) {
             Ok(result) => ("done", serde_json::to_string(&result)?),
             Err(error) => ("failed", format!("{error:#}")),
         };

@@ -3,8 +3,8 @@
 //! A run's summaries as named numbers, from which the tables and the CSV files are made.
 
 use crate::results::Key;
-use crate::{kinds, Distribution, GroupSummary, LinkSummary, Results, RunResult};
-use aqm_core::uapi::shared::{ACK_DROPS, DROPPED, ECN_MARK, OVERLIMIT, OVER_CEILING};
+use crate::{jain, kinds, Distribution, GroupSummary, LinkSummary, Results, RunResult};
+use aqm_core::uapi::shared::{ACK_DROPS, DROPPED, ECN_MARK, OVERLIMIT, OVER_CEILING, PROB};
 use std::collections::BTreeMap;
 
 /// What a number is about: a window, and in it a link, a group, both or neither.
@@ -80,12 +80,23 @@ impl Metrics {
             metrics.put("drops_of_acks", acks);
             metrics.put("marks_by_law", grown(ECN_MARK.key));
         }
-        for stat in kinds::find(kind).into_iter().flat_map(|kind| kind.stats()) {
-            let value = match stat.counter {
-                true => grown(stat.key),
-                false => link.stats.get(stat.key).map(|gauge| gauge.mean),
+        let mut put_stat = |key: &str, is_counter| {
+            let value = match is_counter {
+                true => grown(key),
+                false => link.stats.get(key).map(|gauge| gauge.mean),
             };
-            metrics.put(&format!("stat_{}", stat.key), value);
+            metrics.put(&format!("stat_{key}"), value);
+        };
+        let Some(kind) = kinds::find(kind) else {
+            put_stat(PROB.key, false);
+            return metrics;
+        };
+        kind.stats()
+            .for_each(|stat| put_stat(stat.key, stat.counter));
+        for minor in 1..=kind.classes.len() {
+            for stat in kinds::CLASS_STATS {
+                put_stat(&format!("{minor}.{}", stat.key), stat.counter);
+            }
         }
         metrics
     }
@@ -137,7 +148,15 @@ pub(crate) fn observations(result: &RunResult) -> BTreeMap<Subject, Metrics> {
         put(None, None, whole);
         for (l, link) in summary.links.iter().enumerate() {
             let kind = qdiscs.get(l).map_or("", |qdisc| qdisc.kind());
-            put(Some(l), None, Metrics::of_link(link, kind));
+            let (mut metrics, groups) =
+                (Metrics::of_link(link, kind), result.groups_on(summary, l));
+            let flows = groups.clone().flat_map(|group| &group.flow_goodput_bps);
+            metrics.put("jain", jain(&Vec::from_iter(flows.copied())));
+            metrics.put(
+                "goodput_bps",
+                groups.fold(0.0, |sum, group| sum + group.goodput_bps),
+            );
+            put(Some(l), None, metrics);
             for (g, group) in summary.groups.iter().enumerate() {
                 put(Some(l), Some(g), Metrics::of_crossing(link, &group.name));
             }

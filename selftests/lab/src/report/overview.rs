@@ -10,8 +10,9 @@ use crate::Results;
 const UNFOLDED: usize = 6;
 
 const METHOD: &str = "A figure is its mean over the seeds, ± the margin of its 95 % confidence \
-    interval by Student's t. Plots over time show the first seed, and each panel has its own \
-    scale, which may cut off a peak in the warm-up. The other plots are of the first window.";
+    interval by Student's t. A link's goodput is that of the groups whose data crosses it. Plots \
+    over time show the first seed, and each panel has its own scale, which may cut off a peak in \
+    the warm-up. The other plots are of the first window, and the distribution of the first seed.";
 const DROPS: &str =
     "The law is the queue manager itself. Our kinds share guards that drop whatever \
     it says: `ceiling`, which `paper` and `ceiling 0` turn off, and `limit` with `memlimit`.";

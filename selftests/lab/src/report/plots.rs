@@ -94,6 +94,7 @@ fn distribution(result: &RunResult, link: usize) -> (bool, Vec<(f64, f64)>) {
 
 impl Results {
     /// The backlog's delay over time on a variant's link, for each qdisc's first seed.
+    #[deprecated(note = "`Report::scenario` plots each packet's sojourn time")]
     pub fn delay_chart(&self, variant: &str, link: usize) -> Chart {
         let mut chart = Chart::new("Queueing delay", "time, s", "ms");
         for (result, series) in self.first_seeds(variant, link) {
@@ -184,12 +185,11 @@ impl Results {
             }
             delays.line(name, distribution(result, link).1);
             let points = self.select(variant, name).into_iter().filter_map(|seed| {
+                let groups = seed.groups_on(seed.steady(), link);
+                let goodput = groups.fold(0.0, |sum, group| sum + group.goodput_bps);
                 let link = seed.steady().links.get(link)?;
                 let delays = link.sojourn_ms().filter(|_| of_packets);
-                Some((
-                    delays.unwrap_or(&link.delay_ms).mean,
-                    seed.steady().goodput_bps() / 1e6,
-                ))
+                Some((delays.unwrap_or(&link.delay_ms).mean, goodput / 1e6))
             });
             let points = Vec::from_iter(points);
             means.extend(points.iter().map(|point| point.0));

@@ -53,6 +53,17 @@ impl Cell<'_> {
         (self.values.keys().copied()).filter(|s| s.link.is_some() && s.group.is_none())
     }
 
+    /// A group on the link where its data waits longest.
+    fn bottleneck(&self, group: Subject) -> Option<Subject> {
+        let (first, index) = (self.first(), group.group?);
+        let links =
+            (0..first.series.len()).filter(|&link| first.run.groups_on(link).contains(&index));
+        let wait =
+            |&at: &Subject| mean(self.get(at, "sojourn_mean_ms").iter().copied()).unwrap_or(0.0);
+        let crossings = links.map(Some).map(|link| Subject { link, ..group });
+        crossings.max_by(|a, b| wait(a).total_cmp(&wait(b)))
+    }
+
     /// The drops at the ceiling and at the limit, if they outnumber the law's drops and marks.
     fn guard_drops(&self, link: Subject) -> Option<[f64; 2]> {
         let qdiscs = self.first().run.qdiscs().ok()?;
@@ -84,10 +95,7 @@ impl Results {
         ]));
         for cell in self.cells() {
             for link in cell.links() {
-                let (of, window) = (
-                    |metric| cell.get(link, metric),
-                    Subject { link: None, ..link },
-                );
+                let of = |metric| cell.get(link, metric);
                 // Results of the first release have no sojourn times.
                 let backlog = |metric| match of("sojourn_mean_ms") {
                     [] => show(of(metric), 1.0, 1),
@@ -104,8 +112,8 @@ impl Results {
                     show(of("utilisation"), 1.0, 3),
                     show(of("loss"), 100.0, 2),
                     show_if_any(of("marked"), 100.0, 2),
-                    show(cell.get(window, "goodput_bps"), 1e-6, 2),
-                    show(cell.get(window, "jain"), 1.0, 3),
+                    show(of("goodput_bps"), 1e-6, 2),
+                    show(of("jain"), 1.0, 3),
                 ]));
             }
         }
@@ -135,14 +143,9 @@ impl Results {
             }
             for &group in (cell.values.keys()).filter(|s| s.link.is_none() && s.group.is_some()) {
                 let of = |metric| cell.get(group, metric);
-                // On the link where the group waits longest.
-                let sojourn = |metric| {
-                    let links = (0..first.series.len()).map(Some);
-                    let links = links.map(|link| cell.get(Subject { link, ..group }, metric));
-                    let sum = |values: &[f64]| values.iter().fold(0.0, |sum, value| sum + value);
-                    let longest = links.max_by(|a, b| sum(a).total_cmp(&sum(b)));
-                    show(longest.unwrap_or_default(), 1.0, 2)
-                };
+                let bottleneck = cell.bottleneck(group);
+                let sojourn =
+                    |metric| show(bottleneck.map_or(&[], |at| cell.get(at, metric)), 1.0, 2);
                 table.row(cell.label(group).into_iter().chain([
                     group.names(first)[2].into(),
                     show(of("goodput_bps"), 1e-6, 3),

@@ -156,6 +156,7 @@ fn expand(name: &str, text: &str, folder: &Path) -> Result<(Scenario, Vec<Locate
         .map_err(too_much)?;
 
     let (mut names, mut used, mut ever_runs) = (BTreeSet::new(), BTreeSet::new(), BTreeMap::new());
+    let mut expanded = BTreeSet::new();
     for number in 0..variables.count() {
         let (mut variant, mut file) = (variables.get(number)?, file.clone());
         if let Some(entry) = variables.entry_of(number) {
@@ -165,6 +166,10 @@ fn expand(name: &str, text: &str, folder: &Path) -> Result<(Scenario, Vec<Locate
                     "another variant has the same name",
                 ));
             }
+        }
+        // A sweep that repeats a value: the same run must not count as another seed.
+        if !expanded.insert((variant.name(), variant.texts())) {
+            continue;
         }
         file.iter_mut()
             .try_for_each(|(_, value)| variant.substitute(value))?;

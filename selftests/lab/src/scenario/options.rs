@@ -5,7 +5,7 @@
 //! Other crates may build those types field by field, so they cannot grow. These keys travel in
 //! [`Run::vars`] instead, each as JSON under its dotted path: `traffic.call.dscp` is `46`.
 
-use super::{Qdisc, Run, Setup, Time};
+use super::{Qdisc, Run, Setup, Time, ETHERNET_HEADER};
 use anyhow::{Context, Result};
 use serde::{de::DeserializeOwned, Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -142,6 +142,29 @@ impl Options {
     pub fn has_reverse_link(&self) -> bool {
         self.links.iter().any(|link| link.reverse)
     }
+
+    /// For each group, the size of the IP packets that one of its GSO packets stands for.
+    pub fn segment_sizes(&self, setup: &Setup) -> Vec<u32> {
+        let groups = setup.traffic.iter().zip(&self.traffic);
+        Vec::from_iter(groups.map(|(group, options)| {
+            let frame = group.size.filter(|_| options.gso);
+            match options.mss {
+                Some(mss) => mss + self.network.tcp_ip_headers(),
+                None => frame.unwrap_or(setup.packet_size) - ETHERNET_HEADER,
+            }
+        }))
+    }
+}
+
+impl NetworkOptions {
+    /// Their bytes, without TCP's options.
+    pub fn tcp_ip_headers(&self) -> u32 {
+        if self.ipv6 {
+            60
+        } else {
+            40
+        }
+    }
 }
 
 impl LinkOptions {
@@ -191,6 +214,19 @@ impl Run {
             (None, _) => self.qdisc.clone(),
         });
         Ok(qdiscs.collect())
+    }
+
+    /// The groups whose data crosses a link, as opposed to their ACKs or nothing.
+    pub(crate) fn groups_on(&self, link: usize) -> Vec<usize> {
+        let options = self.options().unwrap_or_default();
+        let is_reverse = options.links.get(link).is_some_and(|link| link.reverse);
+        let groups = self.setup.traffic.iter().zip(options.traffic).enumerate();
+        let crossing = groups.filter(|(_, (group, options))| {
+            let route = self.setup.route(group);
+            route.is_some_and(|(first, last)| (first..=last).contains(&link))
+                && options.reverse == is_reverse
+        });
+        crossing.map(|(index, _)| index).collect()
     }
 
     /// Adds words to the qdisc that is compared, in both directions.

@@ -187,7 +187,8 @@ pub(super) fn resolve(
     rules::check(&setup, &options).map_err(located)?;
     let doubts = (placed.iter())
         .map(|(key, qdisc, link)| rules::doubts::qdisc(key, qdisc, link))
-        .chain([rules::doubts::traffic(&setup, &options)]);
+        .chain([rules::doubts::traffic(&setup, &options)])
+        .chain((entries.len() > 1).then(|| rules::doubts::comparison(&setup)));
     Ok(Resolved {
         doubts: doubts.filter_map(Result::err).map(located).collect(),
         setup,

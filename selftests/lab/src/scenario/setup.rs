@@ -209,6 +209,18 @@ impl Qdisc {
     }
 }
 
+impl Traffic {
+    /// The round trip of each of its paths.
+    pub(crate) fn path_rtts(&self) -> Vec<Time> {
+        /// A range of RTTs becomes this many paths, or one for each flow if those are fewer.
+        const STEPS: usize = 16;
+        self.rtt.steps(match self.kind {
+            Kind::Short => STEPS,
+            _ => STEPS.min(self.flows as usize),
+        })
+    }
+}
+
 impl Link {
     /// The capacity at a time, in bit/s.
     pub(crate) fn rate_at(&self, time: f64) -> f64 {

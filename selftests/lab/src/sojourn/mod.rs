@@ -28,8 +28,8 @@ pub(crate) struct Crossing {
     pub groups: BTreeMap<IpAddr, usize>,
     /// Whether the link leads to the sender.
     pub reverse: bool,
-    /// The size of the packets that a GSO packet stands for.
-    pub mtu: u32,
+    /// For each group, the size of the IP packets that a GSO packet stands for.
+    pub segment_sizes: Vec<u32>,
 }
 
 struct Arrival {
@@ -57,7 +57,7 @@ impl Matcher {
             return;
         };
         let (key, bytes) = ((packet.stream, packet.position), packet.payload.max(1));
-        let segments = packet.segments(self.crossing.mtu);
+        let segments = packet.segments(self.crossing.segment_sizes[group]);
         if event == Event::Arrival {
             self.tally.arrive(group, time, segments);
             // Duplicate ACKs of one millisecond are alike, and share the first one's time.
@@ -146,7 +146,7 @@ mod tests {
             crossing: Crossing {
                 groups: BTreeMap::from([([10, 1, 0, 1].into(), 0), ([10, 1, 0, 2].into(), 1)]),
                 reverse: false,
-                mtu: 1500,
+                segment_sizes: vec![1500, 224],
             },
             queued: BTreeMap::new(),
             tally: Tally::new(vec![0.0..1.0, 1.0..2.0]),
@@ -178,6 +178,14 @@ mod tests {
         );
         assert_eq!(matcher.tally.summary(1, GROUPS)["sojourn_ms"].count, 0);
         assert!(matcher.queued.is_empty());
+    }
+
+    #[test]
+    fn a_gso_packet_of_small_segments_loses_each_that_does_not_leave() {
+        let mut matcher = matcher();
+        matcher.observe(Event::Arrival, 0.5, &packet(2, 0, 4 * 172));
+        matcher.observe(Event::Departure, 0.75, &packet(2, 0, 172));
+        assert_eq!(matcher.tally.summary(0, GROUPS)["lost.b"].mean, 0.75);
     }
 
     #[test]

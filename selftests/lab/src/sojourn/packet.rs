@@ -116,9 +116,9 @@ impl Packet {
         })
     }
 
-    /// How many packets it makes on a link of that MTU.
-    pub fn segments(&self, mtu: u32) -> u32 {
-        let room = mtu.saturating_sub(self.headers).max(1);
+    /// How many IP packets of that size it stands for.
+    pub fn segments(&self, size: u32) -> u32 {
+        let room = size.saturating_sub(self.headers).max(1);
         self.payload.div_ceil(room).max(1)
     }
 }

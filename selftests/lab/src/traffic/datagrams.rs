@@ -42,8 +42,21 @@ struct Flow {
 
 struct Datagram {
     sent: f64,
-    path: usize,
-    delay: Option<f64>,
+    /// The path's own delay. All of it is on the way back to the sender.
+    propagation: f64,
+    arrived: Option<f64>,
+}
+
+impl Datagram {
+    fn delay_ms(&self) -> Option<f64> {
+        Some((self.arrived? - self.sent - self.propagation) * 1e3)
+    }
+}
+
+/// The datagrams a second that arrived in a window, whenever they were sent.
+fn arrival_rate(datagrams: &[Datagram], window: Range<f64>) -> f64 {
+    let times = datagrams.iter().filter_map(|datagram| datagram.arrived);
+    times.filter(|time| window.contains(time)).count() as f64 / (window.end - window.start)
 }
 
 pub(super) struct Datagrams<'a> {
@@ -195,14 +208,19 @@ impl<'a> Datagrams<'a> {
         let (first, sent) = (self.datagrams.len(), reactor.now());
         let burst = first..first + self.plan.options.burst_length(flow.bursts_sent) as usize;
         flow.bursts_sent += 1;
+        let goes_back = self.plan.traffic.kind == Kind::Ping || self.plan.options.reverse;
+        let propagation = match goes_back {
+            true => self.plan.paths[flow.source.path].rtt.0,
+            false => 0.0,
+        };
         while self.datagrams.len() < burst.end {
             for payload in self.buffer[self.header..].chunks_mut(self.payload) {
                 let (group, number) = (self.plan.owner, self.datagrams.len() as u64);
                 Label { group, number }.fill(payload);
                 self.datagrams.push(Datagram {
                     sent,
-                    path: flow.source.path,
-                    delay: None,
+                    propagation,
+                    arrived: None,
                 });
             }
             flow.socket.send(&self.buffer)?;
@@ -229,14 +247,7 @@ impl<'a> Datagrams<'a> {
         }
         let label = Label::read(&head[self.header..]);
         if let Some(datagram) = label.and_then(|l| self.datagrams.get_mut(l.number as usize)) {
-            // All of the propagation delay is on the way back.
-            let came_back = self.plan.traffic.kind == Kind::Ping || self.plan.options.reverse;
-            let base = if came_back {
-                self.plan.paths[datagram.path].rtt.0
-            } else {
-                0.0
-            };
-            datagram.delay = Some(time - datagram.sent - base);
+            datagram.arrived = Some(time);
         }
     }
 }
@@ -253,18 +264,18 @@ impl Group for Datagrams<'_> {
     fn summary(&self, from: f64, to: f64) -> GroupSummary {
         let in_window = |datagram: &Datagram| (from..to).contains(&datagram.sent);
         let sent = self.datagrams.iter().filter(|datagram| in_window(datagram));
-        let delay_ms = Distribution::of(sent.clone().filter_map(|d| Some(d.delay? * 1e3)));
+        let delay_ms = Distribution::of(sent.clone().filter_map(Datagram::delay_ms));
         let (sent, arrived) = (sent.count() as u64, delay_ms.count as u64);
         let bursts = (self.bursts.iter())
             .map(|burst| &self.datagrams[burst.clone()])
             .filter(|burst| in_window(&burst[0]));
         let whole_after_ms = |burst: &[Datagram]| {
-            (burst.iter()).try_fold(0.0, |latest: f64, d| Some(latest.max(d.delay? * 1e3)))
+            (burst.iter()).try_fold(0.0, |latest: f64, d| Some(latest.max(d.delay_ms()?)))
         };
         let completion_ms = Distribution::of(bursts.clone().filter_map(whole_after_ms));
         GroupSummary {
             name: self.plan.traffic.name.clone(),
-            goodput_bps: arrived as f64 * self.payload as f64 * 8.0 / (to - from),
+            goodput_bps: arrival_rate(&self.datagrams, from..to) * self.payload as f64 * 8.0,
             sent,
             loss: share(sent - arrived, sent),
             delay_ms,
@@ -272,5 +283,20 @@ impl Group for Datagrams<'_> {
             completion_ms,
             ..GroupSummary::default()
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_that_a_deep_queue_holds_back_arrives_at_the_links_rate() {
+        let datagrams = Vec::from_iter((0..200).map(|number| Datagram {
+            sent: f64::from(number) / 20.0,
+            propagation: 0.0,
+            arrived: Some(f64::from(number) / 10.0),
+        }));
+        assert_eq!(arrival_rate(&datagrams, 2.0..10.0), 10.0);
     }
 }

@@ -13,6 +13,8 @@ const CONGESTION_CONTROLS: &str =
     "bbr bic cdg cubic dctcp highspeed htcp hybla illinois lp nv reno scalable vegas veno westwood yeah";
 /// Each takes two of the guest's 262,144 descriptors.
 const MAX_SOCKETS: u64 = 130_000;
+/// Between two addresses, as Linux has 28,232 ephemeral ports.
+const MAX_SOCKETS_ON_A_PATH: u64 = 28_000;
 
 fn unknown(what: &str, typed: &str, known: impl Iterator<Item = &'static str> + Clone) -> String {
     match aqm_tc::nearest(typed, known.clone()) {
@@ -55,6 +57,11 @@ pub(in crate::scenario) fn qdisc(key: &str, qdisc: &Qdisc, link: &Link) -> Check
     } else if kinds::is_ours(name) {
         return require(false, key, unknown("kind of qdisc", name, kinds::names()));
     }
+    require(
+        !name.ends_with(aqm_core::kind::Kind::MULTIQUEUE_SUFFIX) || qdisc.shapes(),
+        key,
+        format!("`{name}` works only as the root: give it `bandwidth {LINK_RATE}`"),
+    )?;
     let holds = !qdisc.shapes() || bandwidth(qdisc).is_none_or(|rate| rate <= link.rate.0);
     let message = format!(
         "this qdisc shapes `{}` itself, so its `bandwidth` must be at most the link's {}: write {LINK_RATE}",
@@ -62,6 +69,12 @@ pub(in crate::scenario) fn qdisc(key: &str, qdisc: &Qdisc, link: &Link) -> Check
         link.rate.rounded()
     );
     require(holds, key, message)
+}
+
+pub(in crate::scenario) fn comparison(setup: &Setup) -> Checked {
+    let message = "every link has a `qdisc` of its own, so those to compare are on none";
+    let has_room = setup.links.iter().any(|link| link.qdisc.is_none());
+    require(has_room, "link.0.qdisc", message)
 }
 
 pub(in crate::scenario) fn traffic(setup: &Setup, options: &Options) -> Checked {
@@ -77,10 +90,38 @@ pub(in crate::scenario) fn traffic(setup: &Setup, options: &Options) -> Checked 
             let known = CONGESTION_CONTROLS.split(' ');
             return require(false, &key, unknown("congestion control", name, known));
         }
-        sockets += u64::from(group.flows) * u64::from(options.connections.unwrap_or(1));
+        let (own, count) = match group.arrivals.zip(group.lasts.as_ref()) {
+            Some((arrivals, lasts)) => {
+                let longest = lasts.bounds().1.min(setup.duration.0);
+                ((arrivals * longest) as u64, key("arrivals"))
+            }
+            None => {
+                let connections = options.connections.unwrap_or(1);
+                (
+                    u64::from(group.flows) * u64::from(connections),
+                    key("flows"),
+                )
+            }
+        };
+        sockets += own;
         let message =
             format!("all groups may have {MAX_SOCKETS} connections at once, not {sockets}");
-        require(sockets <= MAX_SOCKETS, &key("flows"), message)?;
+        require(sockets <= MAX_SOCKETS, &count, message)?;
+        let each = own / group.path_rtts().len().max(1) as u64;
+        let message = format!(
+            "a group may have {MAX_SOCKETS_ON_A_PATH} connections at once for each `rtt`, not {each}"
+        );
+        require(each <= MAX_SOCKETS_ON_A_PATH, &count, message)?;
+        if let (Kind::Iperf3, Some(stop)) = (group.kind, &group.stop) {
+            let start = group.start.as_ref().map_or(0.0, |start| start.bounds().0);
+            let seconds = stop.bounds().0 - start;
+            let message = "iperf3 runs for whole seconds, from `start` to `stop`";
+            require(
+                (seconds - seconds.round()).abs() < 1e-6,
+                &key("stop"),
+                message,
+            )?;
+        }
         if let (Kind::Udp, Some(host), Some(port), false) =
             (group.kind, options.host, group.port, options.reverse)
         {

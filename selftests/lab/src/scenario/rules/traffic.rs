@@ -21,7 +21,7 @@ pub(super) fn check(setup: &Setup, all: &Options, index: usize) -> Checked {
     addressing(all, group, options)?;
     pages(group, options)?;
     if let Some(mss) = options.mss {
-        let headers = ETHERNET_HEADER + if all.network.ipv6 { 60 } else { 40 };
+        let headers = ETHERNET_HEADER + all.network.tcp_ip_headers();
         in_range("mss", mss, MIN_MSS..=setup.packet_size - headers, "")?;
     }
     bursts(setup, group, options)
