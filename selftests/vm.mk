@@ -14,7 +14,7 @@ test-vm: selftests-tool ## Run a seeded subset of the tests in the VM (ONLY=, SE
 test-vm-all: selftests-tool ## Run the full matrices of the tests in the VM
 	$(SELFTESTS) --all $(ONLY)
 
-test-6.12: selftests-tool ## Boot Debian 13's default kernel once: loading, options, parents and a loaded link
+test-6.12: selftests-tool ## Boot Debian 13's default kernel once, for a few cases and a loaded link
 	$(SELFTESTS) --kernel 6.12 $(or $(ONLY),--smoke)
 
 test-6.12-all: selftests-tool ## Run there every test that needs no sanitizer

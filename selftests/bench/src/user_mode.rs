@@ -2,7 +2,7 @@
 
 //! User-Mode Linux, as the host that boots it sees it.
 
-use anyhow::Result;
+use anyhow::{ensure, Result};
 use nix::sched::{sched_getaffinity, sched_setaffinity, CpuSet};
 use nix::unistd::Pid;
 use std::path::Path;
@@ -11,8 +11,13 @@ use std::process::{self, Child, Command};
 /// Whether it runs on this host. If not, says that the guests are emulated instead.
 pub fn works(checkout: &Path) -> Result<bool> {
     let probe = checkout.join("vm-images/user-mode-works");
-    let works = Command::new(probe).status()?.success();
+    let status = Command::new(probe).status()?;
+    let works = status.success();
     if !works {
+        ensure!(
+            status.code() == Some(1),
+            "User-Mode Linux could not be built"
+        );
         eprintln!("User-Mode Linux does not run here, so the guests are emulated");
     }
     Ok(works)

@@ -23,7 +23,7 @@ struct Arguments {
     /// Run the soak tests, and no others
     #[arg(long, conflicts_with = "all")]
     soak: bool,
-    /// Run only a few cases of loading, options, packets and parents, and one loaded link, in one guest
+    /// Run a few cases of loading, options, packets, parents and multiqueue, and one loaded link
     #[arg(long, conflicts_with_all = ["all", "soak"])]
     smoke: bool,
     #[command(flatten)]
@@ -46,7 +46,7 @@ struct Arguments {
 }
 
 fn main() -> Result<ExitCode> {
-    let arguments = Arguments::parse();
+    let mut arguments = Arguments::parse();
     let (suite, names) = (Suite::collect(arguments.seed), &arguments.names);
     if arguments.guest {
         return guest::run(&suite, names);
@@ -63,11 +63,12 @@ fn main() -> Result<ExitCode> {
     if arguments.smoke {
         keep_smoke_test(&mut cases);
     }
-    ensure!(!cases.is_empty(), "no case's name holds any of {names:?}");
+    ensure!(!cases.is_empty(), "no case that runs on this kernel has any of {names:?} in its name; the soak tests need --soak");
     if arguments.list {
         cases.iter().for_each(|case| println!("{}", case.name));
         return Ok(ExitCode::SUCCESS);
     }
+    arguments.platform.probe(&cases)?;
     let jobs = arguments.jobs.or(thread::available_parallelism().ok());
     let jobs = jobs.filter(|_| !arguments.smoke);
     let run = host::Run::new(arguments.seed, arguments.verbose, arguments.platform);

@@ -32,7 +32,7 @@ use aqm_bench::{Batch, Namespace, HANDLE};
 use aqm_netlink::Handle;
 use std::{thread, time::Duration};
 
-/// The priority that puts a packet in `redtail`'s RED queue. Other kinds ignore it.
+/// The priority that puts a packet in `redtail`'s RED queue. In other kinds it names the second tier.
 pub const BULK: u32 = HANDLE.0 | 2;
 
 /// The handle of a qdisc that replaces the one under test, `20:`.

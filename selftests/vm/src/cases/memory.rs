@@ -2,7 +2,6 @@
 
 //! The memory of one instance, against the bounds in `docs/safety.md`.
 
-use crate::bench::values::encode;
 use crate::cases::prelude::*;
 use std::{collections::BTreeMap, fs, os::unix::fs::FileExt, process::Command};
 
@@ -14,6 +13,9 @@ inventory::submit!(File(|suite| {
     suite
         .each(Stock, the_largest_instance_is_within_its_bound, kinds())
         .sample(2);
+    suite
+        .each(Stock, the_tables_are_charged_to_the_callers_cgroup, kinds())
+        .sample(1);
     suite
         .each(
             Stock,
@@ -27,9 +29,10 @@ inventory::submit!(File(|suite| {
         .sample(5);
 }));
 
-/// The documented bound on an empty instance: this much, and so much for each of `flows`.
-const FIXED_BYTES: f64 = 136.0 * 1024.0;
+/// The documented bound on an empty instance.
+const BYTES_A_TIER: f64 = 144.0 * 1024.0;
 const BYTES_A_FLOW: f64 = 66.0;
+const BYTES_FOR_HOSTS: f64 = 144.0 * 1024.0;
 
 const TRACING: &str = "/sys/kernel/tracing";
 
@@ -98,19 +101,35 @@ fn a_single_queue_takes_under_4_kb(subject: &Subject) -> Result<()> {
 }
 
 fn the_largest_instance_is_within_its_bound(subject: &Subject) -> Result<()> {
+    const TIERS: f64 = 8.0;
     let (mut bench, flows) = (Bench::new(subject.kind.name)?, shared::FLOWS.max);
     let before = kernel_memory()?;
-    bench.near.netlink.graft(
-        OTHER_HANDLE,
-        subject.kind.name,
-        &encode([(shared::FLOWS.attr, Some(flows))]),
-    )?;
-    let bytes = kernel_memory()? - before;
+    let words = format!("{subject} flows {flows} diffserv8 triple-isolate");
+    bench.near.change(&words)?;
+    let each_tier = (kernel_memory()? - before - BYTES_FOR_HOSTS) / TIERS;
     expect(
         "bytes for each flow",
-        (bytes - FIXED_BYTES) / flows as f64,
+        (each_tier - BYTES_A_TIER) / flows as f64,
         16.0..=BYTES_A_FLOW,
     )
+}
+
+/// Or a user could take the machine's memory through a user namespace.
+fn the_tables_are_charged_to_the_callers_cgroup(subject: &Subject) -> Result<()> {
+    let bench = Bench::new(subject.kind.name)?;
+    let script = format!(
+        "set -e; mount -t cgroup2 none /mnt; echo +memory >/mnt/cgroup.subtree_control; \
+         mkdir /mnt/$$; echo 0 >/mnt/$$/cgroup.procs; \
+         tc qdisc change dev near root {subject} flows 65536 diffserv8; \
+         sed -n 's/^kernel //p' /mnt/$$/memory.stat"
+    );
+    let mut shell = Command::new("unshare");
+    shell.args(["-m", "sh", "-c", &script]);
+    let output = bench.near.namespace.enter(|| Ok(shell.output()?))?;
+    let errors = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{errors}");
+    let bytes = String::from_utf8(output.stdout)?.trim().parse()?;
+    expect("bytes charged", bytes, 8.0 * 65536.0 * 16.0..)
 }
 
 fn queued_packets_stay_within_memlimit(subject: &Subject) -> Result<()> {

@@ -96,6 +96,15 @@ fn aqmctl_prints_the_very_bytes_of_tc(subject: &Subject) -> Result<()> {
         let theirs = gauges(show("tc", &format!("{flags} qdisc show {words}"))?);
         ensure!(ours == theirs, "aqmctl prints\n{ours}and tc\n{theirs}");
     }
+    let [ours, theirs] = ["aqmctl -s -j", "tc -s -j qdisc"].map(|program| {
+        let text = show(program, "show dev near root")?;
+        anyhow::Ok(serde_json::from_str::<serde_json::Value>(&text)?[0].take())
+    });
+    let (ours, theirs) = (ours?, theirs?);
+    ensure!(ours[shared::OVERLIMIT.key].as_u64() > Some(0), "{ours}");
+    for stat in subject.kind.stats().filter(|stat| stat.counter) {
+        ensure!(ours[stat.key] == theirs[stat.key], "{ours}\n{theirs}");
+    }
     Ok(())
 }
 

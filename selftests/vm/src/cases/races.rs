@@ -8,6 +8,7 @@ use crate::bench::values::encode;
 use crate::bench::Source;
 use crate::cases::prelude::*;
 use aqm_bench::{Namespace, TcSocket};
+use std::panic::{catch_unwind, resume_unwind, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::{thread, time::Duration};
 
@@ -82,8 +83,10 @@ fn under_traffic(namespace: &Namespace, work: impl FnOnce(&Traffic) -> Result<()
                     let frame = Frame::udp(300)
                         .to_port(random.u16(..16))
                         .times(random.usize(1..4));
+                    // Without a priority, the DSCP chooses the tier.
+                    let priority = [0, BULK - 1, BULK][random.usize(..3)];
                     // The device is down or gone for some of the time.
-                    let _ = source.set_priority(BULK - random.u32(..2));
+                    let _ = source.set_priority(priority);
                     let sent = source.send(Frame {
                         ecn: random.u8(..4),
                         source: random.u32(1..5),
@@ -104,14 +107,14 @@ fn under_traffic(namespace: &Namespace, work: impl FnOnce(&Traffic) -> Result<()
             }
             dumps
         });
-        let outcome = work(traffic);
+        // The scope waits for the threads, so they must stop after a panic too.
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(traffic)));
         traffic.stop.store(true, Relaxed);
-        let packets: u32 = senders
-            .map(|thread| thread.join().unwrap_or(0))
-            .iter()
-            .sum();
-        let dumps = dumper.join().unwrap_or(0);
-        outcome?;
+        let [first, second] = senders;
+        let [first, second, dumps] = [first, second, dumper]
+            .map(|thread| thread.join().unwrap_or_else(|e| resume_unwind(e)));
+        let packets = first + second;
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
         // Without these there was no race.
         expect("packets sent meanwhile", packets.into(), 50.0..)?;
         expect("dumps made meanwhile", dumps.into(), 1.0..)

@@ -65,6 +65,14 @@ fn run_case(suite: &Suite, name: &str) -> Result<()> {
     catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|_| Err(anyhow!("the case panicked")))
 }
 
+/// Keeps both errors, if there are two.
+fn both(first: Result<()>, second: Result<()>) -> Result<()> {
+    match (first, second) {
+        (Err(first), Err(second)) => Err(first.context(format!("{second:#}"))),
+        (first, second) => first.and(second),
+    }
+}
+
 /// Runs the named cases. Their outcomes go to the host as events, not into the exit status.
 pub fn run(suite: &Suite, names: &[String]) -> Result<ExitCode> {
     ensure!(
@@ -83,11 +91,11 @@ pub fn run(suite: &Suite, names: &[String]) -> Result<ExitCode> {
     for name in names {
         Event::Began(name.clone()).send();
         let result = run_case(suite, name);
-        Event::Ended(log.check().and(result).into()).send();
+        Event::Ended(both(log.check(), result).into()).send();
     }
     if fs::exists(kernel::KMEMLEAK)? {
         Event::Began("kernel::leaks_nothing".into()).send();
-        Event::Ended(kernel::leaks_nothing().and(log.check()).into()).send();
+        Event::Ended(both(kernel::leaks_nothing(), log.check()).into()).send();
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -3,8 +3,9 @@
 //! The kernel, architecture and build that a run tests, and the cases that suit them.
 
 use super::{Case, Machine};
+use anyhow::Result;
 use aqm_bench::user_mode;
-use std::{collections::HashMap, sync::LazyLock};
+use std::collections::HashMap;
 
 /// The sanitizer kernel's files whose checks are worth running without a sanitizer too.
 const PORTABLE: [&str; 2] = ["packets::", "parents::"];
@@ -19,9 +20,6 @@ const SMOKE: [(&str, usize); 6] = [
     ("laws::raqm_keeps_a_full_link", 1),
 ];
 
-static USER_MODE_WORKS: LazyLock<bool> =
-    LazyLock::new(|| user_mode::works(".".as_ref()).unwrap_or(false));
-
 /// With none of these, each case runs on the machine that it names.
 #[derive(clap::Args)]
 pub struct Platform {
@@ -34,11 +32,20 @@ pub struct Platform {
     /// Run the sanitizer kernel's cases on the stand-alone build
     #[arg(long, conflicts_with_all = ["kernel", "arch"])]
     standalone: bool,
+    #[arg(skip)]
+    lacks_user_mode: bool,
 }
 
 impl Platform {
     fn is_packaged(&self) -> bool {
         self.kernel.is_some() || self.arch.is_some()
+    }
+
+    /// Tries User-Mode Linux if some of `cases` want it.
+    pub fn probe(&mut self, cases: &[&Case]) -> Result<()> {
+        let wants = |case: &&Case| self.machine(case) == Some(Machine::UserMode);
+        self.lacks_user_mode = cases.iter().any(wants) && !user_mode::works(".".as_ref())?;
+        Ok(())
     }
 
     /// The guest in which a case runs, if it runs at all.
@@ -50,7 +57,7 @@ impl Platform {
         } else if self.standalone {
             // KUnit's suites are written on the kernel crate.
             (!is_stock && !case.name.starts_with("kunit::")).then_some(case.machine)
-        } else if case.machine == Machine::UserMode && !*USER_MODE_WORKS {
+        } else if case.machine == Machine::UserMode && self.lacks_user_mode {
             Some(Machine::Stock)
         } else {
             Some(case.machine)
@@ -76,7 +83,7 @@ impl Platform {
     }
 }
 
-/// Keeps a few cases of loading, options, packets and parents, and one loaded link.
+/// Keeps a few cases of loading, options, packets, parents and multiqueue, and one loaded link.
 pub fn keep_smoke_test(cases: &mut Vec<&Case>) {
     let mut taken = HashMap::new();
     cases.retain(|&case| {
