@@ -55,9 +55,11 @@ fn row(trial: &Trial, law: &str) -> Option<Row> {
     })
 }
 
-fn holds_in(text: &str, scenario: &'static str, variant: String, link: usize) -> Claim {
+/// The claim that it holds the queue of the link that so many others follow.
+fn holds_in(text: &str, scenario: &'static str, variant: String, followers: usize) -> Claim {
     claim(text, move |trial| {
         let run = trial.run(scenario, &variant, "rqaqm")?;
+        let link = run.series.len().checked_sub(1 + followers)?;
         held(run, run.steady(), link, TARGET)
     })
 }
@@ -87,9 +89,14 @@ pub(super) fn claims() -> Vec<Claim> {
         let variant = format!("rate={rate}mbit");
         claims.push(holds_in(&text, "rqaqm-capacity", variant, 0));
     }
-    for (link, name) in ["first", "second"].into_iter().enumerate() {
+    for (name, followers) in [("first", 1), ("second", 0)] {
         let text = format!("Future work: and at the {name} of two bottlenecks");
-        claims.push(holds_in(&text, "rqaqm-bottlenecks", String::new(), link));
+        claims.push(holds_in(
+            &text,
+            "rqaqm-bottlenecks",
+            String::new(),
+            followers,
+        ));
     }
     let text = "Future work: and beside web and UDP traffic";
     claims.push(holds_in(text, "rqaqm-mixed", String::new(), 0));
