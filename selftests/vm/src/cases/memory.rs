@@ -168,7 +168,12 @@ fn requests_use_under_half_the_stack(subject: &Subject) -> Result<()> {
     });
     fs::write(SWITCH, "0")?;
     outcome?;
-    println!("{}", fs::read_to_string(path("stack_trace"))?);
-    let deepest = fs::read_to_string(path("stack_max_size"))?;
-    expect("bytes of stack", deepest.trim().parse()?, 2048.0..8192.0)
+    let frames = fs::read_to_string(path("stack_trace"))?;
+    println!("{frames}");
+    // The kernel pads this frame by up to 1 KB, at random for each system call.
+    let entry = frames.lines().find(|line| line.contains("do_syscall_64+"));
+    let padded = entry.and_then(|line| line.split_whitespace().nth(2));
+    let padded: f64 = padded.map_or(Ok(0.0), str::parse)?;
+    let deepest: f64 = fs::read_to_string(path("stack_max_size"))?.trim().parse()?;
+    expect("bytes of stack", deepest - padded, 2048.0..8192.0)
 }
