@@ -116,10 +116,7 @@ impl<'a> Experiment<'a> {
         let (mut sojourns, segment_sizes) = (Vec::new(), options.segment_sizes(setup));
         for (index, (link, qdisc)) in setup.links.iter().zip(run.qdiscs()?).enumerate() {
             let ((router, device), options) = (network.attach_point(index), options.links[index]);
-            let crosses = |&(group, _): &(usize, _)| {
-                let route = setup.route(&setup.traffic[group]);
-                route.is_some_and(|(first, last)| (first..=last).contains(&index))
-            };
+            let crosses = |&(group, _): &(usize, _)| setup.crosses(&setup.traffic[group], index);
             let crossing = paths.iter().enumerate().filter(crosses);
             let addresses = crossing.flat_map(|(group, range)| {
                 network.paths[range.clone()]

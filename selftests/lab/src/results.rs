@@ -202,9 +202,14 @@ impl RunResult {
         &self,
         window: &'a WindowSummary,
         link: usize,
-    ) -> impl Iterator<Item = &'a GroupSummary> + Clone {
+    ) -> impl Iterator<Item = &'a GroupSummary> {
         let indices = self.run.groups_on(link).into_iter();
         indices.filter_map(|index| window.groups.get(index))
+    }
+
+    /// Payload delivered by those groups, in bit/s.
+    pub(crate) fn link_goodput_bps(&self, window: &WindowSummary, link: usize) -> f64 {
+        (self.groups_on(window, link)).fold(0.0, |sum, group| sum + group.goodput_bps)
     }
 
     pub(crate) fn is_whole(&self) -> bool {

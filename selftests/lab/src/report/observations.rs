@@ -150,12 +150,9 @@ pub(crate) fn observations(result: &RunResult) -> BTreeMap<Subject, Metrics> {
             let kind = qdiscs.get(l).map_or("", |qdisc| qdisc.kind());
             let (mut metrics, groups) =
                 (Metrics::of_link(link, kind), result.groups_on(summary, l));
-            let flows = groups.clone().flat_map(|group| &group.flow_goodput_bps);
+            let flows = groups.flat_map(|group| &group.flow_goodput_bps);
             metrics.put("jain", jain(&Vec::from_iter(flows.copied())));
-            metrics.put(
-                "goodput_bps",
-                groups.fold(0.0, |sum, group| sum + group.goodput_bps),
-            );
+            metrics.put("goodput_bps", result.link_goodput_bps(summary, l));
             put(Some(l), None, metrics);
             for (g, group) in summary.groups.iter().enumerate() {
                 put(Some(l), Some(g), Metrics::of_crossing(link, &group.name));

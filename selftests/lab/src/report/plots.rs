@@ -185,8 +185,7 @@ impl Results {
             }
             delays.line(name, distribution(result, link).1);
             let points = self.select(variant, name).into_iter().filter_map(|seed| {
-                let groups = seed.groups_on(seed.steady(), link);
-                let goodput = groups.fold(0.0, |sum, group| sum + group.goodput_bps);
+                let goodput = seed.link_goodput_bps(seed.steady(), link);
                 let link = seed.steady().links.get(link)?;
                 let delays = link.sojourn_ms().filter(|_| of_packets);
                 Some((delays.unwrap_or(&link.delay_ms).mean, goodput / 1e6))

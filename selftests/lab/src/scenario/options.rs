@@ -222,9 +222,7 @@ impl Run {
         let is_reverse = options.links.get(link).is_some_and(|link| link.reverse);
         let groups = self.setup.traffic.iter().zip(options.traffic).enumerate();
         let crossing = groups.filter(|(_, (group, options))| {
-            let route = self.setup.route(group);
-            route.is_some_and(|(first, last)| (first..=last).contains(&link))
-                && options.reverse == is_reverse
+            self.setup.crosses(group, link) && options.reverse == is_reverse
         });
         crossing.map(|(index, _)| index).collect()
     }

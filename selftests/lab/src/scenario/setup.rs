@@ -291,6 +291,11 @@ impl Setup {
         Some((first, first + group.links.len() - 1))
     }
 
+    /// Whether a link is on a group's route, for its data or its ACKs.
+    pub(crate) fn crosses(&self, group: &Traffic, link: usize) -> bool {
+        (self.route(group)).is_some_and(|(first, last)| (first..=last).contains(&link))
+    }
+
     pub(crate) fn congestion<'a>(&'a self, group: &'a Traffic) -> &'a str {
         let named = group.congestion.as_ref().or(self.congestion.as_ref());
         match (named, self.tcp) {
