@@ -45,5 +45,7 @@ install: release ## Install the tools and, through DKMS, the module, without a p
 uninstall: ## Undo make install
 	debian/unpackaged uninstall
 
+FIRST_RELEASE := 0dfcf14
+
 test-package: deb ## Upgrade the released packages, install them on a clean Debian 13, and boot both
-	selftests/package/run $(firstword $(RELEASES))
+	selftests/package/run $(FIRST_RELEASE)

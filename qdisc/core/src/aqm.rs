@@ -18,7 +18,6 @@ pub(crate) mod spacing;
 pub(crate) mod step;
 pub(crate) mod throughput;
 
-pub use crate::compat::aqm::*;
 pub use guards::MIN_CEILING;
 
 /// All that the file of a law, or of another AQM, needs.

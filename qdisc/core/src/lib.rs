@@ -56,10 +56,5 @@ pub mod qdisc;
 pub mod sched;
 pub mod uapi;
 
-pub(crate) mod compat;
 pub(crate) mod packet;
 pub(crate) mod shaper;
-
-pub use compat::paths::*;
-pub use math::{fixed, units};
-pub use uapi::{attribute, kind, option, settings, stat};

@@ -5,8 +5,6 @@
 use crate::math::units::{Nanos, Timestamp};
 use core::ops::DerefMut;
 
-pub use crate::compat::platform::*;
-
 /// An IPv6 address as two numbers, the high half first. IPv4 is mapped into `::ffff:0:0/96`.
 pub type Address = [u64; 2];
 
@@ -111,29 +109,11 @@ pub trait Packet: Sized {
     /// Splits it into its segments, or gives it back.
     fn split(self) -> Result<Self::Segments, Self>;
 
-    /// What [`Self::set_cb`] stored. Implement both.
-    #[allow(deprecated)]
-    fn cb(&self) -> Cb {
-        self.tag()
-    }
+    /// What [`Self::set_cb`] stored.
+    fn cb(&self) -> Cb;
 
     /// Stores the core's state with the packet.
-    #[allow(deprecated)]
-    fn set_cb(&mut self, cb: Cb) {
-        self.set_tag(cb);
-    }
-
-    #[doc(hidden)]
-    #[deprecated = "use `cb`"]
-    fn tag(&self) -> Cb {
-        self.cb()
-    }
-
-    #[doc(hidden)]
-    #[deprecated = "use `set_cb`"]
-    fn set_tag(&mut self, cb: Cb) {
-        self.set_cb(cb);
-    }
+    fn set_cb(&mut self, cb: Cb);
 
     /// Its EtherType past any VLAN tags, and the contiguous bytes from that protocol's header on.
     fn network_header(&self) -> (u16, &[u8]) {

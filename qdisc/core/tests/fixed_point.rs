@@ -2,8 +2,8 @@
 
 //! The fixed-point arithmetic against floating point and against 128-bit integers.
 
-use aqm_core::fixed::{Packets, Ratio};
-use aqm_core::units::{Nanos, Rate};
+use aqm_core::math::fixed::{Packets, Ratio};
+use aqm_core::math::units::{Nanos, Rate};
 use proptest::prelude::*;
 
 const SCALE: f64 = (1u64 << 48) as f64;

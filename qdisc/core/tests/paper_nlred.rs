@@ -8,8 +8,8 @@ use aqm_core::aqm::laws::nlred::NlRed;
 use aqm_core::aqm::laws::red::{
     ADAPTATION, ADAPTIVE, AVG_QUEUE, CURVE, GENTLE, MAX, MAX_P, MIN, PHI, WEIGHT,
 };
-use aqm_core::option::Opt;
-use aqm_core::units::Nanos;
+use aqm_core::math::units::Nanos;
+use aqm_core::uapi::option::Opt;
 use paper::{assert_follows, stored, wandering, Bench, Red};
 
 /// Table 2's link, on which a packet takes 800 µs.

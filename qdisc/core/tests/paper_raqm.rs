@@ -5,7 +5,7 @@
 mod paper;
 
 use aqm_core::aqm::laws::raqm::{Raqm, ADAPTIVE, EPSILON, GAIN, MODE, UTILISATION};
-use aqm_core::option::Opt;
+use aqm_core::uapi::option::Opt;
 use fastrand::Rng;
 use paper::{assert_follows, stored, Bench};
 

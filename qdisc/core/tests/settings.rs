@@ -4,10 +4,10 @@
 
 use aqm_core::aqm::law::Law;
 use aqm_core::aqm::laws::{nlred::NlRed, raqm::Raqm, red, KINDS};
-use aqm_core::attribute;
-use aqm_core::kind::Kind;
-use aqm_core::option::Opt;
-use aqm_core::settings::{Refusal, Settings};
+use aqm_core::uapi::attribute;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::Opt;
+use aqm_core::uapi::settings::{Refusal, Settings};
 use aqm_core::uapi::shared::{
     FlowMode, ECN, FLOWS, FLOW_MODE, LIMIT, OVERHEAD, PROFILE, QREF, RAW, TARGET,
 };

@@ -2,9 +2,9 @@
 
 //! The kinds of qdisc that a guest has, and what each one's statistics hold.
 
-use aqm_core::kind::Kind;
-use aqm_core::option::{decimal, Unit};
-use aqm_core::{aqm::laws::KINDS, stat::Stat, uapi::shared};
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::{decimal, Unit};
+use aqm_core::{aqm::laws::KINDS, uapi::shared, uapi::stat::Stat};
 use aqm_netlink::attribute::{self, field};
 use aqm_netlink::Counters;
 

@@ -26,7 +26,6 @@ mod experiment;
 mod kinds;
 mod lab;
 mod monitor;
-pub mod netlink;
 mod network;
 mod report;
 mod results;

@@ -7,7 +7,7 @@ use crate::qdisc;
 use aqm_core::aqm::law::Law;
 use aqm_core::aqm::laws::raqm::Raqm;
 use aqm_core::platform::DropReason;
-use aqm_core::settings::Settings;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{AckFilter, FlowMode, ACK_FILTER, DIFFSERV, FLOW_MODE};
 
 /// Queues packets with these headers all at once, and gives the indices of those that the filter

@@ -5,7 +5,7 @@
 use crate::platform::{Ecn, Frame, World, FRAME};
 use crate::qdisc::Queue;
 use crate::tcp::Sender;
-use aqm_core::units::Nanos;
+use aqm_core::math::units::Nanos;
 use std::collections::VecDeque;
 
 /// The time between looks at timers and at the backlog.

@@ -4,9 +4,9 @@
 //! VM can carry.
 
 use aqm_core::aqm::laws::KINDS;
-use aqm_core::settings::Settings;
+use aqm_core::math::units::Nanos;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{BANDWIDTH, LIMIT, MAX_PACKETS, MEMLIMIT};
-use aqm_core::units::Nanos;
 use aqm_sim::dumbbell::{Dumbbell, Group};
 use aqm_sim::multiqueue::TxQueue;
 use aqm_sim::platform::{World, FRAME};

@@ -4,9 +4,9 @@
 
 use crate::platform::{Frame, World};
 use aqm_core::aqm::laws::raqm::Raqm;
+use aqm_core::math::units::Nanos;
 use aqm_core::qdisc::{Overrides, Qdisc};
-use aqm_core::settings::Settings;
-use aqm_core::units::Nanos;
+use aqm_core::uapi::settings::Settings;
 
 /// One transmit queue.
 pub struct TxQueue {

@@ -2,9 +2,9 @@
 
 //! Packets, lists and a clock that stand in for the kernel's.
 
+use aqm_core::math::units::Nanos;
 use aqm_core::platform::{Cb, DropReason, Env, NoMemory, Packet, PacketList, Platform};
 use aqm_core::qdisc::Overrides;
-use aqm_core::units::Nanos;
 use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

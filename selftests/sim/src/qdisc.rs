@@ -6,8 +6,8 @@ use crate::platform::{Frame, World};
 use aqm_core::platform::DropReason;
 use aqm_core::qdisc::{self, Backlog, Change};
 use aqm_core::sched::Discipline;
-use aqm_core::settings::Settings;
-use aqm_core::stat::{ClassStats, Stat};
+use aqm_core::uapi::settings::Settings;
+use aqm_core::uapi::stat::{ClassStats, Stat};
 use aqm_core::{aqm::laws, with_kinds};
 use std::collections::BTreeMap;
 

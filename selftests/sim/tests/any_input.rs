@@ -3,14 +3,14 @@
 //! Every kind, with any valid options, any packets and any timing.
 
 use aqm_core::aqm::laws;
-use aqm_core::fixed::DECIMAL_ONE;
-use aqm_core::kind::Kind;
-use aqm_core::option::Opt;
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::math::units::Nanos;
 use aqm_core::qdisc::{Backlog, Overrides};
-use aqm_core::settings::Settings;
 use aqm_core::uapi::class::FIRST_HOST;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::Opt;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{FLOWS, LIMIT, MEMLIMIT};
-use aqm_core::units::Nanos;
 use aqm_core::with_kinds;
 use aqm_sim::headers::{Segment, ACK};
 use aqm_sim::platform::{Ecn, Frame, World};

@@ -3,15 +3,15 @@
 //! How the shared parts and the tuned laws behave, in simulated time.
 
 use aqm_core::aqm::laws::{raqm, raqm::Raqm, redtail::RedTail, KINDS};
-use aqm_core::kind::Kind;
-use aqm_core::option::Opt;
+use aqm_core::math::units::{Nanos, Rate};
 use aqm_core::sched::Discipline;
-use aqm_core::settings::Settings;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::Opt;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
     DiffServ, FlowMode, ATM, BANDWIDTH, CEILING, DIFFSERV, FLOWS, FLOW_MODE, INGRESS, LIMIT, MPU,
     OVERHEAD, PROFILE,
 };
-use aqm_core::units::{Nanos, Rate};
 use aqm_sim::dumbbell::{Dumbbell, Group};
 use aqm_sim::platform::{Frame, World, FRAME};
 use aqm_sim::qdisc::{self, Qdisc};

@@ -3,14 +3,14 @@
 //! Timings and changes under which a controller can misread the link.
 
 use aqm_core::aqm::laws::KINDS;
-use aqm_core::fixed::DECIMAL_ONE;
-use aqm_core::kind::Kind;
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::math::units::Nanos;
 use aqm_core::platform::Packet;
-use aqm_core::settings::Settings;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
     BANDWIDTH, CAPACITY, CEILING, FLOWS, INGRESS, LIMIT, MAX_BURST, OVERHEAD, RTT, SPLIT_GSO,
 };
-use aqm_core::units::Nanos;
 use aqm_sim::platform::{Ecn, Frame, World, FRAME};
 use aqm_sim::qdisc::{self, Qdisc};
 

@@ -3,10 +3,10 @@
 //! The instances of a multiqueue qdisc share one rate.
 
 use aqm_core::aqm::laws::KINDS;
+use aqm_core::math::units::{Nanos, Rate};
 use aqm_core::qdisc::Change;
-use aqm_core::settings::Settings;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::BANDWIDTH;
-use aqm_core::units::{Nanos, Rate};
 use aqm_sim::multiqueue::TxQueue;
 use aqm_sim::platform::FRAME;
 use proptest::prelude::*;

@@ -5,11 +5,11 @@
 use aqm_baselines::{blue::Blue, pi2::Pi2};
 use aqm_core::aqm::laws::{redtail::RedTail, KINDS};
 use aqm_core::aqm::prelude::{self, Arrival, Departure, Kind, Link, Probability};
-use aqm_core::attribute;
-use aqm_core::fixed::DECIMAL_ONE;
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::math::units::Nanos;
 use aqm_core::sched::Discipline;
-use aqm_core::settings::{Refusal, Settings};
-use aqm_core::units::Nanos;
+use aqm_core::uapi::attribute;
+use aqm_core::uapi::settings::{Refusal, Settings};
 use aqm_sim::dumbbell::{Dumbbell, Group};
 use aqm_sim::headers::Segment;
 use aqm_sim::platform::{Ecn, Frame, World, FRAME};

@@ -3,7 +3,7 @@
 //! The kinds of qdisc that this build knows.
 
 use crate::diagnostic::UsageError;
-use aqm_core::kind::Kind;
+use aqm_core::uapi::kind::Kind;
 
 #[cfg(feature = "baselines")]
 const BASELINES: &[&Kind] = aqm_baselines::KINDS;

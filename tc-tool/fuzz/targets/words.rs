@@ -4,7 +4,7 @@
 
 #![no_main]
 
-use aqm_core::{aqm::laws::KINDS, attribute, settings::Settings};
+use aqm_core::{aqm::laws::KINDS, uapi::attribute, uapi::settings::Settings};
 use aqm_tc::{Options, Request};
 
 fn show(settings: &Settings) -> String {

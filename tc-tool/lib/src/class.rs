@@ -4,10 +4,10 @@
 
 use crate::dump::Json;
 use crate::notation::{chosen, show_value};
-use aqm_core::attribute;
-use aqm_core::option::Unit;
-use aqm_core::stat::Stat;
+use aqm_core::uapi::attribute;
 use aqm_core::uapi::class::{ADDRESS_HIGH, ADDRESS_LOW, RATE, SIDE, STATS, TIER};
+use aqm_core::uapi::option::Unit;
+use aqm_core::uapi::stat::Stat;
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 

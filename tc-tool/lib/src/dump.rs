@@ -8,12 +8,12 @@
 use crate::notation::{chosen, show_value};
 use crate::number::shifted;
 use crate::usage::{json_key, phrase};
-use aqm_core::attribute;
-use aqm_core::fixed::DECIMAL_ONE;
-use aqm_core::kind::Kind;
-use aqm_core::option::{Opt, Unit};
-use aqm_core::stat::Stat;
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::uapi::attribute;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::{Opt, Unit};
 use aqm_core::uapi::shared::{self, FlowMode, AVG_DQ_RATE, ECN_MARK};
+use aqm_core::uapi::stat::Stat;
 use std::collections::BTreeMap;
 use std::fmt;
 

@@ -3,7 +3,7 @@
 //! What `aqmctl` and the `tc` plugin share: options become netlink attributes ([`Request`]), and
 //! attributes become text and JSON ([`Options`], [`Statistics`]).
 //!
-//! All of it follows the tables of a [`Kind`](aqm_core::kind::Kind), so a new law needs nothing
+//! All of it follows the tables of a [`Kind`](aqm_core::uapi::kind::Kind), so a new law needs nothing
 //! here.
 
 #![forbid(unsafe_code)]

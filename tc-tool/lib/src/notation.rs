@@ -3,7 +3,7 @@
 //! Writes values, ranges and options as they are typed.
 
 use crate::number::shifted;
-use aqm_core::option::{Opt, Unit};
+use aqm_core::uapi::option::{Opt, Unit};
 
 /// The ways to give an option, such as `bandwidth RATE | unlimited`.
 pub fn syntax(opt: &Opt) -> String {

@@ -3,7 +3,7 @@
 //! Words that stand for several options. Any of those that is named overrides them.
 
 use crate::cake::ROUND_TRIPS;
-use aqm_core::option::Opt;
+use aqm_core::uapi::option::Opt;
 use aqm_core::uapi::shared::{
     DiffServ, FlowMode, DEFAULT_FLOWS, DIFFSERV, FLOWS, FLOW_MODE, L4S, NAT, RTT, TARGET,
 };

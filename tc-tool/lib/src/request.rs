@@ -7,10 +7,10 @@ use crate::error::Error;
 use crate::presets;
 use crate::usage::{self, link_types};
 use crate::value::{read_value, refusal};
-use aqm_core::attribute;
-use aqm_core::kind::Kind;
-use aqm_core::option::{Opt, Unit};
-use aqm_core::settings::Settings;
+use aqm_core::uapi::attribute;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::{Opt, Unit};
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
     DiffServ, FlowMode, ATM, DIFFSERV, FLOWS, FLOW_MODE, INGRESS, MPU, OVERHEAD, RAW,
 };

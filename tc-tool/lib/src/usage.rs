@@ -5,8 +5,8 @@
 use crate::cake;
 use crate::notation::{chosen, show_value, syntax};
 use crate::presets::{gateway, round_trips, GATEWAY};
-use aqm_core::kind::Kind;
-use aqm_core::option::{Opt, Unit};
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::{Opt, Unit};
 
 const COLUMNS: usize = 100;
 

@@ -6,8 +6,8 @@ use crate::error::Error;
 use crate::notation::{range, show_value};
 use crate::number::Number;
 use crate::units::{rate_scale, size_scale, time_scale};
-use aqm_core::fixed::DECIMAL_ONE;
-use aqm_core::option::{Opt, Unit};
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::uapi::option::{Opt, Unit};
 
 /// Reads the value that follows an option's word; `None` is `auto`. A rate in percent is of
 /// `device`'s speed.

@@ -3,10 +3,10 @@
 //! From the kernel's attributes to text and JSON, and back.
 
 use aqm_core::aqm::laws::KINDS;
-use aqm_core::attribute::encode;
-use aqm_core::kind::Kind;
-use aqm_core::option::Opt;
-use aqm_core::settings::Settings;
+use aqm_core::uapi::attribute::encode;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::Opt;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::*;
 use aqm_tc::{Json, Options, Request, Statistics};
 use proptest::collection::vec;

@@ -3,8 +3,8 @@
 //! What operators type, for every kind.
 
 use aqm_core::aqm::laws::KINDS;
-use aqm_core::kind::Kind;
-use aqm_core::option::{Opt, Unit};
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::{Opt, Unit};
 use aqm_core::uapi::shared::*;
 use aqm_tc::{Error, Request};
 

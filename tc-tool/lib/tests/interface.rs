@@ -3,9 +3,9 @@
 //! The released interface only grows. `make generated` adds what is new to `interface.txt`.
 
 use aqm_core::aqm::laws::KINDS;
-use aqm_core::attribute::GIVEN;
-use aqm_core::option::Unit;
+use aqm_core::uapi::attribute::GIVEN;
 use aqm_core::uapi::class;
+use aqm_core::uapi::option::Unit;
 use std::{env, fs};
 
 const FROZEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interface.txt");

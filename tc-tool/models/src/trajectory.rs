@@ -8,9 +8,9 @@ use std::collections::VecDeque;
 
 use aqm_core::aqm::law::{Arrival, Interval, Law};
 use aqm_core::aqm::manager::Departure;
-use aqm_core::fixed::{Packets, Ratio};
-use aqm_core::settings::Settings;
-use aqm_core::units::Nanos;
+use aqm_core::math::fixed::{Packets, Ratio};
+use aqm_core::math::units::Nanos;
+use aqm_core::uapi::settings::Settings;
 
 use crate::link::Link;
 

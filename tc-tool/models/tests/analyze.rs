@@ -3,10 +3,10 @@
 //! Whole analyses, from a qdisc's settings to the report.
 
 use aqm_core::aqm::laws::KINDS;
-use aqm_core::fixed::DECIMAL_ONE;
-use aqm_core::kind::Kind;
-use aqm_core::option::Unit;
-use aqm_core::settings::Settings;
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::Unit;
+use aqm_core::uapi::settings::Settings;
 use aqm_models::{analyze, Assumptions, Unanswerable};
 use serde_json::Value;
 

@@ -135,12 +135,6 @@ impl Netlink {
     }
 
     /// Makes an `ifb` device, which is down. The kernel takes no alias for a new device.
-    #[deprecated(note = "use `add_multiqueue_ifb` with one queue")]
-    pub fn add_ifb(&mut self, name: &str) -> Result<()> {
-        self.add_multiqueue_ifb(name, 1)
-    }
-
-    /// The same with so many transmit queues.
     pub fn add_multiqueue_ifb(&mut self, name: &str, queues: u32) -> Result<()> {
         let mut message = LinkMessage::default();
         message.attributes = vec![

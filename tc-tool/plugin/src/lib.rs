@@ -6,7 +6,7 @@
 #[allow(unsafe_code, reason = "the boundary with tc")]
 mod tc;
 
-use aqm_core::kind::Kind;
+use aqm_core::uapi::kind::Kind;
 use aqm_tc::{ClassUsage, Options, Request, Statistics};
 use std::io::{stderr, Write};
 use tc::Output;

@@ -2,7 +2,7 @@
 
 //! What the kernel and the tools know of a kind of qdisc.
 
-use super::attribute::{is_own, BLOCK};
+use super::attribute::is_own;
 use super::option::Opt;
 use super::shared;
 use super::stat::Stat;
@@ -94,9 +94,6 @@ impl Kind {
     /// What follows a kind's name in that of its root for multiqueue devices. A kind has one if the
     /// longer name fits in 15 characters too.
     pub const MULTIQUEUE_SUFFIX: &'static str = "_mq";
-
-    /// The first attribute that means something else in each kind.
-    pub const FIRST_OWN_ATTR: u16 = BLOCK / 2;
 }
 
 impl Table for Kind {

@@ -6,12 +6,12 @@
 
 use aqm_core::aqm::law::{Arrival, Interval, Law};
 use aqm_core::aqm::link::Link;
-use aqm_core::fixed::{Packets, Ratio, DECIMAL_ONE};
-use aqm_core::option::Opt;
-use aqm_core::settings::Settings;
-use aqm_core::stat::Stat;
+use aqm_core::math::fixed::{Packets, Ratio, DECIMAL_ONE};
+use aqm_core::math::units::{Nanos, Rate};
+use aqm_core::uapi::option::Opt;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::PROFILE;
-use aqm_core::units::{Nanos, Rate};
+use aqm_core::uapi::stat::Stat;
 use fastrand::Rng;
 
 /// Bytes in every packet.

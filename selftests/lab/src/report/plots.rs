@@ -93,16 +93,6 @@ fn distribution(result: &RunResult, link: usize) -> (bool, Vec<(f64, f64)>) {
 }
 
 impl Results {
-    /// The backlog's delay over time on a variant's link, for each qdisc's first seed.
-    #[deprecated(note = "`Report::scenario` plots each packet's sojourn time")]
-    pub fn delay_chart(&self, variant: &str, link: usize) -> Chart {
-        let mut chart = Chart::new("Queueing delay", "time, s", "ms");
-        for (result, series) in self.first_seeds(variant, link) {
-            chart.over_time(&result.run.qdisc.name, &series.time_s, &series.delay_ms);
-        }
-        chart
-    }
-
     fn first_seeds(&self, variant: &str, link: usize) -> Vec<(&RunResult, &LinkSeries)> {
         let firsts = self.seed_sets().map(|seeds| &seeds[0]);
         let firsts = firsts.filter(|result| result.run.variant == variant);

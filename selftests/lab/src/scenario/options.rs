@@ -2,8 +2,8 @@
 
 //! The keys of a scenario that [`Setup`] and its parts have no field for.
 //!
-//! Other crates may build those types field by field, so they cannot grow. These keys travel in
-//! [`Run::vars`] instead, each as JSON under its dotted path: `traffic.call.dscp` is `46`.
+//! Stored results have these keys in [`Run::vars`],
+//! each as JSON under its dotted path: `traffic.call.dscp` is `46`.
 
 use super::{Qdisc, Run, Setup, Time, ETHERNET_HEADER};
 use anyhow::{Context, Result};

@@ -4,7 +4,7 @@
 
 use super::{device::Device, schedule::repeat, values::Dump};
 use anyhow::Result;
-use aqm_core::stat::Stat;
+use aqm_core::uapi::stat::Stat;
 use aqm_lab::{Distribution, Iperf3, Network, NetworkBuilder, Time};
 use aqm_netlink::Qdisc;
 use std::time::Instant;

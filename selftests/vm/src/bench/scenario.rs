@@ -3,7 +3,7 @@
 //! Short runs of the lab.
 
 use anyhow::{Context, Result};
-use aqm_core::stat::Stat;
+use aqm_core::uapi::stat::Stat;
 use aqm_lab::{Distribution, LinkSummary, RunResult};
 
 /// Runs one qdisc on one link in the lab. `settings` and `traffic` are pieces of a scenario.

@@ -2,9 +2,9 @@
 
 //! The kinds under test and their options, all taken from the core's tables.
 
-use aqm_core::fixed::DECIMAL_ONE;
-use aqm_core::option::{Opt, Unit};
-use aqm_core::{aqm::laws::KINDS, kind::Kind, settings::Settings};
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::uapi::option::{Opt, Unit};
+use aqm_core::{aqm::laws::KINDS, uapi::kind::Kind, uapi::settings::Settings};
 use fastrand::Rng;
 use serde_json::{json, Value};
 use std::fmt;

@@ -4,8 +4,8 @@
 
 use super::{values::Dump, Device};
 use anyhow::{Context, Result};
-use aqm_core::stat::Stat;
 use aqm_core::uapi::class::{SIDE, TIER};
+use aqm_core::uapi::stat::Stat;
 use aqm_netlink::Qdisc;
 use serde_json::Value;
 use std::collections::BTreeMap;

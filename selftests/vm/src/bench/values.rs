@@ -2,7 +2,7 @@
 
 //! The options and statistics of our kinds, by attribute number.
 
-use aqm_core::{attribute, stat::Stat};
+use aqm_core::{uapi::attribute, uapi::stat::Stat};
 use aqm_netlink::Qdisc;
 use std::collections::BTreeMap;
 

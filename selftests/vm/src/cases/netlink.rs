@@ -7,7 +7,7 @@ use crate::bench::subject::any_value;
 use crate::bench::values::{encode, Values};
 use crate::cases::prelude::*;
 use crate::harness::guest::unprivileged;
-use aqm_core::{kind::Kind, settings::Settings};
+use aqm_core::{uapi::kind::Kind, uapi::settings::Settings};
 use aqm_netlink::attribute::encode as attribute;
 use fastrand::Rng;
 

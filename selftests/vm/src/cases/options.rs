@@ -5,8 +5,8 @@
 use crate::bench::subject::{other_value, spell};
 use crate::bench::values::{encode, Values};
 use crate::cases::prelude::*;
-use aqm_core::option::{Opt, Unit};
-use aqm_core::{attribute::GIVEN, fixed::DECIMAL_ONE, settings::Settings};
+use aqm_core::uapi::option::{Opt, Unit};
+use aqm_core::{math::fixed::DECIMAL_ONE, uapi::attribute::GIVEN, uapi::settings::Settings};
 
 inventory::submit!(File(|suite| {
     suite

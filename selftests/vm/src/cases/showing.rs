@@ -5,7 +5,7 @@
 use super::options::settings_of;
 use crate::bench::subject::{key, other_value, shows, spell};
 use crate::cases::prelude::*;
-use aqm_core::settings::Settings;
+use aqm_core::uapi::settings::Settings;
 use serde::de::{Deserializer, Error, MapAccess, Visitor};
 use serde::Deserialize;
 use serde_json::Value;

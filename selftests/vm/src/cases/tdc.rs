@@ -7,7 +7,7 @@
 use crate::bench::subject::{json_of, key, other_value, spell};
 use crate::cases::prelude::*;
 use crate::harness::{Event, Outcome};
-use aqm_core::settings::Settings;
+use aqm_core::uapi::settings::Settings;
 use serde_json::{json, Map, Value};
 use std::{collections::BTreeSet, env, fs, process::Command};
 

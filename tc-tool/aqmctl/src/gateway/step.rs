@@ -8,7 +8,7 @@ use crate::kernel::advise;
 use crate::kinds;
 use crate::shaping::Shaper;
 use anyhow::Result;
-use aqm_core::{settings::Refusal, uapi::shared::L4S};
+use aqm_core::{uapi::settings::Refusal, uapi::shared::L4S};
 use aqm_netlink::{Handle, Netlink, Qdisc, Verb};
 use std::fmt;
 

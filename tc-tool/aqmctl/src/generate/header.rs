@@ -3,11 +3,11 @@
 //! `rust_aqm.h`: the netlink interface, for programs in C.
 
 use crate::kinds;
-use aqm_core::attribute::GIVEN;
-use aqm_core::fixed::DECIMAL_ONE;
-use aqm_core::kind::Kind;
-use aqm_core::option::{Opt, Unit};
-use aqm_core::stat::Stat;
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::uapi::attribute::GIVEN;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::{Opt, Unit};
+use aqm_core::uapi::stat::Stat;
 use aqm_core::uapi::{class, shared};
 use std::fmt::Display;
 

@@ -7,10 +7,10 @@ use super::prose::{
 };
 use crate::gateway::CONFIGURATION;
 use crate::kinds;
-use aqm_core::attribute::is_own;
-use aqm_core::kind::Kind;
-use aqm_core::option::Opt;
+use aqm_core::uapi::attribute::is_own;
 use aqm_core::uapi::class;
+use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::option::Opt;
 use aqm_tc::{defaults, json_key, link_types, presets, range, syntax};
 use clap::{Arg, Command};
 

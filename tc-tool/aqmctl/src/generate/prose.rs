@@ -2,9 +2,9 @@
 
 //! The text that the man pages and `docs/options.md` share.
 
-use aqm_core::option::Unit;
-use aqm_core::stat::Stat;
 use aqm_core::uapi::class::{ADDRESS_HIGH, ADDRESS_LOW};
+use aqm_core::uapi::option::Unit;
+use aqm_core::uapi::stat::Stat;
 
 /// How a unit's values appear in JSON.
 pub fn json_unit(unit: Unit) -> &'static str {

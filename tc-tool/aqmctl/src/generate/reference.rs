@@ -5,9 +5,9 @@
 use super::prose::{
     has_range, is_shown, json_unit, CLASSES, FILTERS, FRAMING, MULTIQUEUE, PRESETS, RULES, VALUES,
 };
-use aqm_core::stat::Stat;
 use aqm_core::uapi::class;
 use aqm_core::uapi::shared::{OPTIONS, STATS};
+use aqm_core::uapi::stat::Stat;
 use aqm_report::Table;
 use aqm_tc::{defaults, json_key, link_types, presets, range, syntax};
 

@@ -7,7 +7,7 @@ use crate::place::{QdiscReader, Selection};
 use crate::shaping::{Shaper, Way};
 use crate::{gateway, kinds};
 use anyhow::{ensure, Result};
-use aqm_core::option::{Opt, Unit};
+use aqm_core::uapi::option::{Opt, Unit};
 use aqm_core::uapi::shared::SECOND;
 use aqm_netlink::{Handle, Qdisc};
 use aqm_tc::Statistics;

@@ -3,8 +3,8 @@
 //! The root qdiscs that `apply` makes, in a form that can be compared and put back.
 
 use crate::kinds;
-use aqm_core::attribute;
-use aqm_core::settings::Settings;
+use aqm_core::uapi::attribute;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
     DiffServ, FlowMode, ACK_FILTER, ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, FWMARK, INGRESS, L4S,
     L4S_TARGET, MPU, NAT, OVERHEAD, RAW, WASH,
@@ -39,7 +39,7 @@ const CAKE_DIFFSERV: [DiffServ; 5] = [
 
 /// What `cake` takes over from our kinds: its attribute for each option. The values mean the same,
 /// but for [`CAKE_DIFFSERV`].
-const CAKE_OPTIONS: [(u16, aqm_core::option::Opt); 11] = [
+const CAKE_OPTIONS: [(u16, aqm_core::uapi::option::Opt); 11] = [
     (TCA_CAKE_BASE_RATE64, BANDWIDTH.erase()),
     (TCA_CAKE_OVERHEAD, OVERHEAD.erase()),
     (TCA_CAKE_MPU, MPU.erase()),
@@ -79,7 +79,7 @@ impl Shaper {
         let mut given = BTreeMap::new();
         if let Some(kind) = kinds::find(&qdisc.kind) {
             let options = Options::decode(kind, &qdisc.options);
-            let value = |opt: &aqm_core::option::Opt| Some((opt.attr, options.given(opt)?));
+            let value = |opt: &aqm_core::uapi::option::Opt| Some((opt.attr, options.given(opt)?));
             given.extend(kind.options().filter_map(value));
         } else if qdisc.kind == CAKE {
             let all: BTreeMap<_, _> = attribute::decode(&qdisc.options).flatten().collect();

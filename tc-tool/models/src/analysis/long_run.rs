@@ -4,8 +4,8 @@
 
 use aqm_core::aqm::law::Law;
 use aqm_core::aqm::MIN_CEILING;
-use aqm_core::stat::Stat;
 use aqm_core::uapi::shared::CEILING;
+use aqm_core::uapi::stat::Stat;
 use aqm_report::Chart;
 
 use super::{decimal, Subject};

@@ -14,13 +14,13 @@ mod scope;
 
 use std::fmt;
 
-use aqm_core::fixed::DECIMAL_ONE;
-use aqm_core::option::Opt;
-use aqm_core::settings::Settings;
+use aqm_core::math::fixed::DECIMAL_ONE;
+use aqm_core::math::units::Rate;
+use aqm_core::uapi::option::Opt;
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
     FlowMode, Spacing, BANDWIDTH, CAPACITY, FLOWS, FLOW_MODE, LIMIT, RTT, SPACING,
 };
-use aqm_core::units::Rate;
 
 use crate::link::Link;
 use crate::report::{figure, Report, Section};

@@ -5,7 +5,7 @@
 use aqm_core::aqm::law::Law;
 use aqm_core::aqm::laws::nlred::NlRed;
 use aqm_core::aqm::laws::red as options;
-use aqm_core::stat::Stat;
+use aqm_core::uapi::stat::Stat;
 use aqm_report::Chart;
 
 use super::long_run::LongRun;

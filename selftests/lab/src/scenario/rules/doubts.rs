@@ -58,7 +58,7 @@ pub(in crate::scenario) fn qdisc(key: &str, qdisc: &Qdisc, link: &Link) -> Check
         return require(false, key, unknown("kind of qdisc", name, kinds::names()));
     }
     require(
-        !name.ends_with(aqm_core::kind::Kind::MULTIQUEUE_SUFFIX) || qdisc.shapes(),
+        !name.ends_with(aqm_core::uapi::kind::Kind::MULTIQUEUE_SUFFIX) || qdisc.shapes(),
         key,
         format!("`{name}` works only as the root: give it `bandwidth {LINK_RATE}`"),
     )?;
