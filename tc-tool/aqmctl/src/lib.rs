@@ -19,6 +19,7 @@ mod place;
 mod runtime;
 mod shaping;
 mod show;
+mod text;
 
 pub use cli::main;
 pub use diagnostic::UsageError;

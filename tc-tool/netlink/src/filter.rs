@@ -38,6 +38,15 @@ const INGRESS_BLOCK: Handle = Handle(0xffff_fff2);
 const EGRESS_BLOCK: Handle = Handle(0xffff_fff3);
 const EVERY_PROTOCOL: u16 = (libc::ETH_P_ALL as u16).to_be();
 
+/// Where a device's packets meet filters, tcx programs and nftables' chains.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Hook {
+    /// As they arrive.
+    Ingress,
+    /// As they leave, before the root qdisc.
+    Egress,
+}
+
 /// A filter of any kind.
 #[derive(Clone, Debug)]
 pub struct Filter {

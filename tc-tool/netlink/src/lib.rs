@@ -6,8 +6,6 @@
 //! whole message over one attribute that it cannot parse, from anyone's qdisc, and ignores
 //! `extack`. The decoders take the few attributes that they need and skip the rest.
 
-#![forbid(unsafe_code)]
-
 pub mod attribute;
 mod error;
 mod events;
@@ -18,12 +16,14 @@ mod link;
 mod qdisc;
 pub mod reply;
 mod socket;
+mod tcx;
 
 pub use error::{Error, Result};
 pub use events::Events;
-pub use filter::{Filter, Mirred};
+pub use filter::{Filter, Hook, Mirred};
 pub use handle::Handle;
 pub use hooks::IngressHook;
 pub use link::{Link, Traffic};
 pub use qdisc::{Counters, Qdisc, Verb};
 pub use socket::Netlink;
+pub use tcx::tcx_programs;

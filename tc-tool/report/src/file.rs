@@ -3,8 +3,9 @@
 //! Output files.
 
 use anyhow::{Context, Result};
-use std::fs::{self, File};
+use std::fs::{self, Permissions};
 use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 /// Writes a file as [`replace`] does, making its directory if need be.
@@ -25,12 +26,12 @@ pub fn replace(path: &Path, text: &str) -> Result<()> {
 }
 
 fn rename_over(path: &Path, text: &str) -> io::Result<()> {
-    let partial = path.with_extension(format!("partial-{}", std::process::id()));
-    // A process that had this id may have been killed here.
-    let _ = fs::remove_file(&partial);
-    (File::create_new(&partial)?.write_all(text.as_bytes()))
-        .and_then(|()| fs::rename(&partial, path))
-        .inspect_err(|_| drop(fs::remove_file(&partial)))
+    let mut partial = tempfile::Builder::new()
+        .permissions(Permissions::from_mode(0o666))
+        .tempfile_in(path.parent().unwrap_or(path))?;
+    partial.write_all(text.as_bytes())?;
+    partial.persist(path)?;
+    Ok(())
 }
 
 #[cfg(test)]
@@ -39,7 +40,8 @@ mod tests {
 
     #[test]
     fn only_write_makes_the_directory_and_a_link_stays_one() -> Result<()> {
-        let directory = std::env::temp_dir().join(format!("aqm-report-{}", std::process::id()));
+        let scratch = tempfile::tempdir()?;
+        let directory = scratch.path().join("new");
         let (file, link) = (directory.join("file"), directory.join("link"));
         assert!(replace(&file, "first").is_err());
         write(&file, "first")?;
@@ -47,6 +49,6 @@ mod tests {
         replace(&link, "second")?;
         assert_eq!(fs::read_to_string(&file)?, "second");
         assert_eq!(fs::read_dir(&directory)?.count(), 2);
-        Ok(fs::remove_dir_all(directory)?)
+        Ok(())
     }
 }

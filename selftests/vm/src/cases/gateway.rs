@@ -93,7 +93,7 @@ fn applying_twice_changes_nothing_and_down_leaves_nothing() -> Result<()> {
 
 fn a_change_keeps_the_queue() -> Result<()> {
     let mut gateway = Gateway::new()?;
-    let calm = "paper min 500 max 900";
+    let calm = "flowblind paper min 500 max 900";
     let first =
         format!("kind = 'nlred'\nupload = '8kbit'\nlink = 'pppoe-ptm'\noptions = '{calm} rtt 1s'");
     gateway.apply(&[("near", &first)])?;

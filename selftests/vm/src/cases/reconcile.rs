@@ -173,8 +173,8 @@ fn an_edited_file_is_checked_as_apply_checks_it() -> Result<()> {
         Ok(())
     })?;
 
-    configure(&[("near", "upload = '50000'")])?;
-    follower.await_line("bandwidth 50Kbit")?;
+    configure(&[("near", "upload = '5000000'")])?;
+    follower.await_line("bandwidth 5Mbit")?;
     thread::sleep(TWO_SECONDS * 3);
     let log = follower.log()?;
     ensure!(log.matches("has no unit").count() == 1, "{log}");
@@ -260,8 +260,8 @@ const OBSTACLES: [Obstacle; 7] = [
     // Nothing tells this one from a filter for a few packets, but the traffic.
     Obstacle("udp", "tc filter add dev near ingress prio 5 protocol ip flower ip_proto udp action pass", "", false),
     Obstacle("continue", "tc filter add dev near ingress prio 6 matchall action continue", "", true),
-    Obstacle("tcx-pass", "python3 /tmp/tcx.py 0", "tcx program \"verdict\"", false),
-    Obstacle("tcx-next", "python3 /tmp/tcx.py -1", "tcx program \"verdict\"", true),
+    Obstacle("tcx-pass", "python3 /tmp/tcx.py 0", "tcx program of id", false),
+    Obstacle("tcx-next", "python3 /tmp/tcx.py -1", "tcx program of id", true),
 ];
 
 /// Attaches a tcx program that returns its argument.
@@ -385,7 +385,8 @@ fn a_link_that_is_not_ready_holds_up_no_other() -> Result<()> {
 fn rates_as_sqm_scripts_has_them_are_explained() -> Result<()> {
     let gateway = Gateway::new()?;
     configure(&[("near", "upload = '50000'\ndownload = '0'")])?;
-    gateway.expect("apply", 0, &["bandwidth 50Kbit", "\"50000kbit\""])?;
+    gateway.expect("apply", 2, &["\"50000kbit\""])?;
+    gateway.apply(&[("near", "upload = '50000kbit'\ndownload = '0'")])?;
     ensure!(gateway.root("aqm-near").is_err(), "there is an ifb device");
 
     fs::write(

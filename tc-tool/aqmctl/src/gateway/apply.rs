@@ -57,8 +57,8 @@ impl Apply {
         let _lock = lock(self.dry_run);
         let snapshot = Snapshot::take(netlink)?;
         let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
-        for Interface { name, .. } in absent {
-            if !self.skip_absent {
+        for Interface { name, optional, .. } in absent {
+            if !self.skip_absent && !optional {
                 let error = aqm_netlink::Error::no_device(name, &netlink.links()?);
                 return Err(error)
                     .context("nothing was changed (--skip-absent would shape the others)");

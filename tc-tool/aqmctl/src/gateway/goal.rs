@@ -52,7 +52,7 @@ pub fn resolve<'a>(
         let [upload, download] = Way::BOTH.map(|way| {
             let direction = interface.direction(way);
             direction
-                .map(|direction| wanted(link, way, direction))
+                .map(|direction| wanted(link, way, direction, interface.optional))
                 .transpose()
         });
         let ways = upload.and_then(|upload| Ok([upload, download?]));
@@ -66,11 +66,16 @@ pub fn resolve<'a>(
 }
 
 /// Only a rate in percent can fail here: a link that is down reports no speed.
-fn wanted(link: &Link, way: Way, direction: &Direction) -> Result<Wanted, Problem> {
+fn wanted(link: &Link, way: Way, direction: &Direction, optional: bool) -> Result<Wanted, Problem> {
     let settings = direction.settings(&link.name).map_err(|error| {
         let cause = error.to_string().trim_end_matches('.').to_owned();
         let remedy = "Bring the link up, or give the rate in bit/s.".into();
-        Problem::new(&link.name, way, Severity::Pending, cause, remedy)
+        let severity = if optional {
+            Severity::Note
+        } else {
+            Severity::Pending
+        };
+        Problem::new(&link.name, way, severity, cause, remedy)
     })?;
     Ok(Wanted {
         shaper: Shaper::new(&settings, direction.multiqueue),

@@ -6,7 +6,7 @@ mod files;
 #[cfg(test)]
 mod tests;
 
-use super::config::{self, bytes_of, text_of};
+use super::config;
 use crate::diagnostic::{log, say, UsageError};
 use crate::kinds;
 use crate::shaping::Way;
@@ -42,11 +42,7 @@ pub struct Import {
 
 impl Import {
     pub fn run(&self) -> Result<()> {
-        let read = |path: &Path| -> Result<String> {
-            let bytes =
-                bytes_of(path).with_context(|| format!("cannot read {}", path.display()))?;
-            text_of(&bytes).with_context(|| path.display().to_string())
-        };
+        let read = |path: &Path| crate::text::read(path, config::MAX_FILE_BYTES);
         let text = read(&self.file)?;
         let name = self.file.file_name().unwrap_or_default().to_string_lossy();
         let interface = name.strip_suffix(SHELL_SUFFIX);

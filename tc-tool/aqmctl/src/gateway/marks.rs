@@ -45,3 +45,15 @@ pub fn is_our_redirect(filter: &Filter) -> bool {
     let cookie = filter.mirred.as_ref().map(|mirred| &mirred.cookie[..]);
     filter.kind == "matchall" && cookie.is_some_and(|cookie| COOKIES.contains(&cookie))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ifb_names_fit_and_differ() {
+        assert_eq!(ifb_name("eth0"), "aqm-eth0");
+        let [a, b] = ["enx001122334455", "enx001122334456"].map(ifb_name);
+        assert!(a != b && a.len() <= 15, "{a} {b}");
+    }
+}

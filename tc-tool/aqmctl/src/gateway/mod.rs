@@ -8,8 +8,6 @@
 
 mod apply;
 pub mod config;
-#[cfg(test)]
-mod config_tests;
 mod follow;
 mod goal;
 mod import;
@@ -17,7 +15,6 @@ mod marks;
 mod obstacles;
 mod plan;
 mod problem;
-mod rate;
 mod snapshot;
 pub mod status;
 mod step;

@@ -8,8 +8,7 @@
 use super::problem::{Problem, Severity};
 use super::snapshot::Snapshot;
 use crate::shaping::Way;
-use aqm_netlink::{Filter, Link};
-use aya::programs::{ProgramError, SchedClassifier, TcAttachType};
+use aqm_netlink::{tcx_programs, Filter, Hook, Link};
 
 fn problem(link: &Link, severity: Severity, cause: String, remedy: String) -> Problem {
     Problem::new(&link.name, Way::Download, severity, cause, remedy)
@@ -87,21 +86,9 @@ pub fn among_filters<'a>(
 
 /// The tcx programs on the device's ingress.
 pub fn in_tcx(link: &Link) -> Option<Problem> {
-    let names = match SchedClassifier::query_tcx(&link.name, TcAttachType::Ingress) {
-        Ok((_, programs)) if !programs.is_empty() => {
-            let name = |it: &aya::programs::ProgramInfo| {
-                format!(" {:?} (id {})", String::from_utf8_lossy(it.name()), it.id())
-            };
-            String::from_iter(programs.iter().map(name))
-        }
-        // To list programs takes `CAP_NET_ADMIN`, and to name one `CAP_SYS_ADMIN`.
-        Err(ProgramError::SyscallError(error)) if error.call == "bpf_prog_get_fd_by_id" => {
-            String::new()
-        }
-        _ => return None,
-    };
+    let id = *tcx_programs(link.index, Hook::Ingress).first()?;
     let cause =
-        format!("the tcx program{names} comes before the redirect, and may end classification");
+        format!("the tcx program of id {id} comes before the redirect, and may end classification");
     let remedy = format!(
         "Let it return TCX_NEXT, or detach it; see: bpftool net show dev {}",
         link.name

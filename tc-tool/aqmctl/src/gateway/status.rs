@@ -158,10 +158,11 @@ pub fn inspect(interfaces: &[Interface]) -> Result<Vec<Finding>> {
     let (snapshot, reports) = (Snapshot::take(&mut netlink)?, Reports::read());
     let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
     let mut findings = Vec::new();
-    for goal in &goals {
+    let is_away = |goal: &&Goal| goal.interface.optional && (!goal.link.up || goal.ways.is_err());
+    for goal in goals.iter().filter(|goal| !is_away(goal)) {
         findings.extend(compare(&mut netlink, &snapshot, &reports, goal)?);
     }
-    for interface in absent {
+    for interface in absent.into_iter().filter(|it| !it.optional) {
         for way in Way::BOTH
             .into_iter()
             .filter(|&way| interface.direction(way).is_some())

@@ -1,11 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use super::config::{read, warnings, Direction, MAX_FILE_BYTES};
-use super::marks::ifb_name;
+use super::{read, warnings, Direction, MAX_FILE_BYTES};
 use crate::shaping::Shaper;
 
-const SAMPLE: &str = include_str!("../../tests/samples/configuration-1.toml");
-const SAMPLE_2: &str = include_str!("../../tests/samples/configuration-2.toml");
+const SAMPLE: &str = include_str!("../../../tests/samples/configuration-1.toml");
+const SAMPLE_2: &str = include_str!("../../../tests/samples/configuration-2.toml");
 
 /// Each interface's name, upload and download.
 fn meaning(bytes: &[u8]) -> Vec<String> {
@@ -48,7 +47,7 @@ fn version_1_still_opens() {
         "nlred bandwidth 19Mbit rtt 50ms noecn flows 1024 ptm overhead 34",
         "nlred bandwidth 95Mbit rtt 80ms flows 1024 ptm overhead 34 ingress",
         "ppp0",
-        "raqm bandwidth 800Kbit",
+        "raqm bandwidth 800Kbit flows 1024 dual-srchost nat diffserv3 l4s",
         "unshaped",
     ];
     assert_eq!(meaning(SAMPLE.as_bytes()), expected);
@@ -138,7 +137,7 @@ fn a_rate_of_auto_opens_with_a_warning_that_points_to_a_range() {
 
 #[test]
 fn the_example_opens() {
-    assert_eq!(meaning(include_bytes!("../../aqmctl.toml"))[0], "eth0");
+    assert_eq!(meaning(include_bytes!("../../../aqmctl.toml"))[0], "eth0");
 }
 
 #[test]
@@ -150,8 +149,9 @@ fn a_bom_line_ends_and_letter_case_change_nothing() {
     let windows = format!("\u{feff}{}", Vec::from_iter(shouted).join("\r\n"));
     let wide = Vec::from_iter(windows.encode_utf16().flat_map(u16::to_le_bytes));
     let latin = [b"# f\xfcr DSL\n", SAMPLE.as_bytes()].concat();
-    let spaced = SAMPLE.replace("19mbit", "19 Mbit");
-    for variant in [windows.as_bytes(), &wide, &latin, spaced.as_bytes()] {
+    let [spaced, per_second] =
+        ["19 Mbit", "19\u{a0}Mbit/s"].map(|rate| SAMPLE.replace("19mbit", rate).into_bytes());
+    for variant in [windows.as_bytes(), &wide, &latin, &spaced, &per_second] {
         assert_eq!(meaning(variant), meaning(SAMPLE.as_bytes()));
     }
 }
@@ -180,12 +180,12 @@ fn a_fault_gets_its_line_and_the_remedy() {
         ("noecn", "bandwidth 1mbit", 12, "upload and download"),
         ("noecn", "min 9 max 3", 5, "\"min\" must be below"),
         ("ppp0", "eth0.7", 15, "twice"),
-        (
-            "\"95mbit\"",
-            "{ min = '1mbit', max = '2mbit' }",
-            8,
-            "version = 2",
-        ),
+        ("19mbit", "95Mbps", 7, "\"95mbit\" for bits, or \"760mbit\""),
+        ("19mbit", "2.5 MB/s", 7, "\"20mbit\" for bytes"),
+        ("19mbit", "19.000 kbit", 7, "\"19000kbit\""),
+        ("pppoe-ptm", "pppoe", 9, "fibre with PPPoE"),
+        ("pppoe-ptm", "LTE", 9, "\"overhead 0\" for LTE"),
+        ("pppoe-ptm", "overhead 999", 9, "out of range"),
         ("ppp0", "a/b", 16, "no device can"),
         ("upload = \"800kbit\"", "", 15, "needs upload"),
     ] {
@@ -207,8 +207,35 @@ fn an_empty_file_and_one_over_1_mb_are_refused() {
 }
 
 #[test]
-fn ifb_names_fit_and_differ() {
-    assert_eq!(ifb_name("eth0"), "aqm-eth0");
-    let [a, b] = ["enx001122334455", "enx001122334456"].map(ifb_name);
-    assert!(a != b && a.len() <= 15, "{a} {b}");
+fn without_version_2_gateway_is_left_out_only_where_a_flow_mode_is_named() {
+    for header in ["", "version = 1\n"] {
+        let file = format!(
+            "{header}[[interface]]\nname = 'a'\nupload = '1mbit'\ndownload = '2mbit'\n\
+             options = 'wash'\ndownload-options = 'flowblind'"
+        );
+        let meaning = meaning(file.as_bytes());
+        assert!(meaning[1].contains("dual-srchost nat"), "{meaning:?}");
+        assert!(!meaning[2].contains("nat"), "{meaning:?}");
+    }
+}
+
+#[test]
+fn a_number_without_a_unit_is_refused_where_it_may_mean_kilobits() {
+    let file = |header, rate| format!("{header}\n[[interface]]\nname = 'a'\nupload = '{rate}'");
+    for (header, rate, shown) in [
+        ("version = 1", "50000", " 50Kbit"),
+        ("", "5000000", " 5Mbit"),
+    ] {
+        assert!(meaning(file(header, rate).as_bytes())[1].contains(shown));
+    }
+    let error = read(file("", "50000").as_bytes()).unwrap_err();
+    assert!(error.to_string().contains("\"50000kbit\""), "{error}");
+}
+
+#[test]
+fn every_link_type_that_the_hint_offers_is_read() {
+    for link in super::LINKS.split('"').skip(1).step_by(2) {
+        let file = SAMPLE.replace("pppoe-ptm", link);
+        assert!(read(file.as_bytes()).is_ok(), "{link}");
+    }
 }
