@@ -11,10 +11,13 @@ use crate::net::runtime::{self, Error, KBox, Result, EINVAL, ENOMEM, ERANGE};
 use crate::net::services;
 use crate::net::skb::SkBuff;
 use crate::net::skb_list::SkbList;
-use crate::packet::ip::halves;
-use crate::platform::{Address, Cb, DropReason, Env, NoMemory, Packet, PacketList, Platform};
+use crate::packet::ip::{halves, mapped};
+use crate::platform::{
+    Address, Cb, DropReason, Env, FiveTuple, NoMemory, Packet, PacketList, Platform,
+};
 use crate::qdisc::{Change, Instances, Overrides, Qdisc, Ready};
 use crate::sched::Discipline;
+use crate::uapi::class::{FIRST_HOST, HOSTS_HIDDEN};
 use crate::uapi::kind::Kind;
 use crate::uapi::settings::{Refusal, Settings};
 use crate::uapi::stat::Stat;
@@ -83,11 +86,13 @@ impl Packet for SkBuff {
     }
 
     fn flow_hash(&self, key: &[u64; 2]) -> u32 {
-        self.dissected_hash(key)
+        self.flow_keys(true).hash(key)
     }
 
     fn transport(&self) -> (u8, [u16; 2]) {
-        self.dissected_ports()
+        let keys = self.flow_keys(true);
+        let [a, b, c, d] = keys.port_bytes();
+        (keys.protocol(), [[a, b], [c, d]].map(u16::from_be_bytes))
     }
 
     fn mark(&mut self) -> bool {
@@ -100,12 +105,12 @@ impl Packet for SkBuff {
 
     #[inline(always)]
     fn cb(&self) -> Cb {
-        self.private_cb()
+        Cb::from_words(self.private_cb())
     }
 
     #[inline(always)]
     fn set_cb(&mut self, cb: Cb) {
-        self.set_private_cb(cb);
+        self.set_private_cb(cb.to_words());
     }
 
     #[inline(always)]
@@ -117,12 +122,18 @@ impl Packet for SkBuff {
         self.may_pull_headers();
     }
 
-    fn addresses(&self) -> Option<[Address; 2]> {
-        Some(self.dissected_addresses()?.map(halves))
+    #[inline(never)]
+    fn dissect(&self) -> Option<FiveTuple> {
+        let keys = self.flow_keys(true);
+        Some(FiveTuple {
+            addresses: keys.addresses()?.map(halves),
+            protocol: keys.protocol(),
+            port_bytes: keys.port_bytes(),
+        })
     }
 
     fn addresses_before_nat(&self) -> Option<[Address; 2]> {
-        Some(self.conntrack_addresses()?.map(halves))
+        Some(self.ends_behind_nat()?.map(mapped))
     }
 
     #[inline(always)]
@@ -237,10 +248,9 @@ fn settings_after(
 ) -> Result<Settings> {
     let kind = old.kind().name;
     let settings = old.with_attributes(options).and_then(|settings| {
-        // A parent expects a packet whenever its child has one, and a shaper holds them back.
-        if settings.value(&shared::BANDWIDTH).0 != 0 && place == AttachPoint::Child {
+        if settings.value(&shared::BANDWIDTH).0 != 0 && place == AttachPoint::WorkConserving {
             return Err(Refusal::Conflict(
-                "\"bandwidth\" works only at the root or under mq",
+                "leave out \"bandwidth\", or have only prio, htb or mq above this qdisc",
             ));
         }
         if let AttachPoint::Multiqueue(count) = place {
@@ -314,6 +324,7 @@ where
 {
     const NAME: &'static str = D::KIND.name;
     const FIXED_CLASSES: u16 = D::KIND.classes.len() as u16;
+    const FIRST_PRIVATE_CLASS: u16 = FIRST_HOST;
 
     type Ready = Ready;
 
@@ -409,6 +420,9 @@ where
         let mut attributes = Attributes::new();
         let class =
             Self::class_in(this, minor, now(), &mut put(&mut attributes)).unwrap_or_default();
+        if this.hides_classes_after(minor) {
+            attributes.extend(attribute::encode(HOSTS_HIDDEN, Some(1)));
+        }
         out.put_class(&ClassCounts {
             bytes: class.sent_bytes,
             packets: class.sent_packets,

@@ -54,26 +54,24 @@ pub(super) unsafe fn classify<T: Operations>(
     sch: *mut bindings::Qdisc,
     to_free: *mut *mut bindings::sk_buff,
 ) -> Result<(SkBuff, Classified), c_int> {
+    // SAFETY: The qdisc is valid, and its handle never changes.
+    let handle = unsafe { (*sch).handle };
     // Sockets' priorities have no major number. A default qdisc has none either, and must not take
     // them for its classes.
-    let priority = match skb.priority() {
+    let priority_of = |skb: &SkBuff| match skb.priority() {
         0..=0xffff => 0,
-        // SAFETY: The qdisc is valid, and its handle never changes.
-        id => u16::try_from(id ^ unsafe { (*sch).handle }).unwrap_or(0),
+        id => u16::try_from(id ^ handle).unwrap_or(0),
     };
     // SAFETY: The qdisc is valid. This is `rcu_access_pointer()`.
     let filters = unsafe { (&raw const (*private::<T>(sch)).filters).read_volatile() };
-    if filters.is_null() || is_fixed::<T>(priority) {
-        return Ok((
-            skb,
-            Classified {
-                priority,
-                classid: 0,
-            },
-        ));
-    }
-    // SAFETY: The arguments are those of `enqueue`.
-    let (skb, classid) = unsafe { run_filters(skb, sch, to_free) }?;
+    let (skb, classid) = if filters.is_null() || is_fixed::<T>(priority_of(&skb)) {
+        (skb, 0)
+    } else {
+        // SAFETY: The arguments are those of `enqueue`.
+        unsafe { run_filters(skb, sch, to_free) }?
+    };
+    // An action may have set it.
+    let priority = priority_of(&skb);
     Ok((skb, Classified { priority, classid }))
 }
 
@@ -120,21 +118,20 @@ extern "C" fn leaf(_sch: *mut bindings::Qdisc, _class: c_ulong) -> *mut bindings
     ptr::null_mut()
 }
 
-/// # Safety
+/// The answer to a request for one class goes to every listener too, so no private class is found.
 ///
-/// The root lock is not held.
-unsafe fn class_after<T: Operations>(sch: *mut bindings::Qdisc, minor: u16) -> Option<u16> {
-    // SAFETY: As the caller promises.
-    T::class_after(&mut unsafe { Reader::from_raw(sch) }, minor)
-}
-
 /// # Safety
 ///
 /// The root lock is not held. Only a child's drops would call this under it.
 unsafe extern "C" fn find<T: Operations>(sch: *mut bindings::Qdisc, classid: u32) -> c_ulong {
     let minor = classid as u16;
-    // SAFETY: As the caller promises.
-    let found = unsafe { class_after::<T>(sch, minor.wrapping_sub(1)) };
+    if minor >= T::FIRST_PRIVATE_CLASS {
+        return 0;
+    }
+    // SAFETY: No class has a child, so only netlink requests get here. They hold RTNL, which keeps
+    // the qdisc alive, and no root lock.
+    let mut this = unsafe { Reader::from_raw(sch) };
+    let found = T::class_after(&mut this, minor.wrapping_sub(1));
     found.filter(|&found| found == minor).map_or(0, Into::into)
 }
 
@@ -162,9 +159,12 @@ unsafe extern "C" fn walk<T: Operations>(
     if unsafe { (*walker).stop } != 0 {
         return;
     }
-    let mut last = 0;
-    // SAFETY: The root lock is not held.
-    while let Some(minor) = unsafe { class_after::<T>(sch, last) } {
+    // SAFETY: RTNL keeps the qdisc alive, its `init` has run, and no root lock is held.
+    let (mut this, mut last) = (unsafe { Reader::<T>::from_raw(sch) }, 0);
+    while let Some(minor) = T::class_after(&mut this, last) {
+        if minor >= T::FIRST_PRIVATE_CLASS && !this.is_net_admin() {
+            break;
+        }
         // SAFETY: Both pointers are valid.
         if !unsafe { bindings::aqm_tc_qdisc_stats_dump(sch, minor.into(), walker) } {
             break;
@@ -210,7 +210,15 @@ unsafe extern "C" fn dump_stats<T: Operations>(
     class: c_ulong,
     dump: *mut bindings::gnet_dump,
 ) -> c_int {
-    // SAFETY: As the caller promises.
-    let (mut this, out) = unsafe { (Reader::<T>::from_raw(sch), StatsDump::from_raw(dump)) };
+    // `walk` has checked the task. This checks the socket, which another user may have lent it.
+    // SAFETY: The qdisc is valid, and a dump that has been started has its message.
+    let is_refused = || !unsafe { bindings::aqm_dump_is_for_net_admin(sch, dump) };
+    if class as u16 >= T::FIRST_PRIVATE_CLASS && is_refused() {
+        return 0;
+    }
+    // SAFETY: RTNL keeps the qdisc alive, and `tc_fill_tclass()` starts the dump without a lock.
+    let mut this = unsafe { Reader::<T>::from_raw(sch) };
+    // SAFETY: The dump has been started, and is finished only after this call.
+    let out = unsafe { StatsDump::from_raw(dump) };
     from_result(|| T::dump_class_stats(&mut this, class as u16, out).map(|()| 0))
 }

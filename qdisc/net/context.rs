@@ -2,6 +2,7 @@
 
 //! A `struct Qdisc` for the length of one call, and the kernel's counts of what it holds.
 
+use super::layout::Role;
 use super::runtime::ffi::c_int;
 use super::skb::SkBuff;
 use super::{bindings, layout};
@@ -46,40 +47,46 @@ pub(crate) enum DropReason {
 /// Where a qdisc is attached.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum AttachPoint {
-    /// It is the device's root.
-    Root,
-    /// It feeds one of the device's queues, under `mq` or the like.
+    /// It is the device's root, or lies below `prio` and `htb` alone.
+    Device,
+    /// It feeds one of the device's queues, under `mq` or the like, and perhaps below those two.
     Queue,
     /// It is one of so many instances of a `<kind>_mq`.
     Multiqueue(u32),
-    /// Another qdisc dequeues from it.
-    Child,
+    /// A qdisc above it counts on a packet whenever it has one, and may stall or spin without.
+    WorkConserving,
 }
 
 impl AttachPoint {
     /// # Safety
     ///
     /// `sch` is a valid qdisc whose operations are a `vtable`'s, and the caller holds RTNL.
-    pub(super) unsafe fn of(sch: *mut bindings::Qdisc) -> Self {
-        // SAFETY: The qdisc is valid and ours, and RTNL is held wherever the field is written.
-        if !unsafe { (*layout::private::<()>(sch)).shared }.is_null() {
+    pub(super) unsafe fn of(mut sch: *mut bindings::Qdisc) -> Self {
+        // SAFETY: The qdisc is valid and ours, and RTNL keeps its role as it is.
+        if let Role::Instance(_) = unsafe { layout::role(sch) } {
             // SAFETY: The qdisc is valid, and holds a reference to its device.
             return Self::Multiqueue(unsafe { bindings::aqm_dev_num_tx_queues(sch) });
         }
-        // SAFETY: The qdisc is valid, and its `parent` never changes.
-        let parent = unsafe { (*sch).parent };
-        // SAFETY: RTNL is held.
-        let root = unsafe { bindings::aqm_dev_root_qdisc(sch) };
-        // SAFETY: RTNL keeps the root alive.
-        let (flags, handle) =
-            unsafe { ((&raw const (*root).flags).read_volatile(), (*root).handle) };
-        if parent == bindings::TC_H_ROOT {
-            Self::Root
-        } else if flags & bindings::TCQ_F_MQROOT != 0 && handle >> 16 == parent >> 16 {
-            Self::Queue
-        } else {
-            Self::Child
+        // SAFETY: RTNL keeps each qdisc of the tree alive, and where it is.
+        while unsafe { (*sch).parent } != bindings::TC_H_ROOT {
+            // SAFETY: RTNL guards the device's table of qdiscs.
+            sch = unsafe { bindings::aqm_qdisc_parent(sch) };
+            if sch.is_null() {
+                return Self::WorkConserving;
+            }
+            // SAFETY: RTNL keeps the parent alive. Its packet path may set other flags meanwhile.
+            let flags = unsafe { (&raw const (*sch).flags).read_volatile() };
+            if flags & bindings::TCQ_F_MQROOT != 0 {
+                return Self::Queue;
+            }
+            // SAFETY: A qdisc holds its operations, whose name never changes.
+            match unsafe { (*(*sch).ops).id } {
+                // Both go on to their next class when one gives no packet.
+                [b'p', b'r', b'i', b'o', 0, ..] | [b'h', b't', b'b', 0, ..] => {}
+                _ => return Self::WorkConserving,
+            }
         }
+        Self::Device
     }
 }
 
@@ -137,7 +144,7 @@ impl Call for Control {
 /// The counter is valid, and the caller is its only writer.
 #[inline]
 unsafe fn add(counter: *mut u32, amount: u32) {
-    // SAFETY: As the caller promises.
+    // SAFETY: The counter is valid, and as its only writer we cannot race with the plain read.
     unsafe { counter.write_volatile(counter.read().wrapping_add(amount)) }
 }
 
@@ -197,6 +204,15 @@ impl<C: Call> Context<'_, C> {
         if C::IS_DEQUEUE {
             // SAFETY: The root lock guards the counter.
             unsafe { add(&raw mut (*self.sch).qstats.overlimits, 1) };
+            // SAFETY: The qdisc is valid, by the invariant.
+            let flags = unsafe { &raw mut (*self.sch).flags };
+            // `htb` would log that its child holds packets back, unless it seems to have done so.
+            // SAFETY: The root lock is held, under which `qdisc_warn_nonwc()` writes the flags too.
+            unsafe {
+                if *flags & bindings::TCQ_F_WARN_NONWC == 0 {
+                    flags.write_volatile(*flags | bindings::TCQ_F_WARN_NONWC);
+                }
+            }
         }
         // SAFETY: The watchdog is initialised and the root lock is held, by the invariant.
         // `destroy` cancels the watchdog before the qdisc is freed.
@@ -213,19 +229,18 @@ impl<C: Call> Context<'_, C> {
     /// a root they are always 0.
     #[inline]
     pub(crate) fn update_shared_clock(&mut self, second: bool, update: impl Fn(u64) -> u64) -> u64 {
-        // SAFETY: The root lock guards the field.
-        let clocks = unsafe { (*layout::private::<()>(self.sch)).shared };
-        if clocks.is_null() {
+        // SAFETY: An instance's role changes only under the root lock, which is held.
+        let &Role::Instance(clocks) = (unsafe { layout::role(self.sch) }) else {
             return update(0);
-        }
+        };
         let clock = clocks
             .cast::<bindings::atomic64_t>()
             .wrapping_add(second.into());
-        // SAFETY: The root clears the pointer under our lock before it is freed.
+        // SAFETY: The root ends our role, under our lock, before it frees the clocks.
         let mut old = unsafe { bindings::aqm_atomic64_read(clock) };
         loop {
             let new = update(old as u64);
-            // SAFETY: The same holds.
+            // SAFETY: Our lock is still held, so the clock is still there.
             if unsafe { bindings::aqm_atomic64_try_cmpxchg_relaxed(clock, &mut old, new as i64) } {
                 return new;
             }

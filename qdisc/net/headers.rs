@@ -7,8 +7,8 @@ use super::runtime::ffi::c_int;
 use super::skb::SkBuff;
 
 const ETH_HLEN: usize = 14;
-const ETH_P_IP: u16 = 0x0800;
-const ETH_P_IPV6: u16 = 0x86dd;
+pub(super) const ETH_P_IP: u16 = 0x0800;
+pub(super) const ETH_P_IPV6: u16 = 0x86dd;
 const ETH_P_8021Q: u16 = 0x8100;
 const ETH_P_8021AD: u16 = 0x88a8;
 
@@ -113,56 +113,51 @@ impl SkBuff {
         }
     }
 
-    /// What the flow dissector finds.
+    /// What the flow dissector finds past VLAN tags and PPPoE, and in tunnels if it enters them.
     #[inline(never)]
-    fn flow_keys(&self) -> bindings::flow_keys {
+    pub(crate) fn flow_keys(&self, enters_tunnels: bool) -> FlowKeys {
         let offset = Some(self.protocol_offset()).filter(|&offset| offset <= self.len() as usize);
+        let offset = offset.unwrap_or(0) as c_int;
         // SAFETY: Zeroes are valid keys, and what the dissector starts from.
         let mut keys: bindings::flow_keys = unsafe { core::mem::zeroed() };
         // SAFETY: The packet is valid, and the dissector checks each read against its length.
-        unsafe {
-            bindings::aqm_skb_flow_dissect(self.as_ptr(), &mut keys, offset.unwrap_or(0) as c_int)
-        };
-        keys
+        unsafe { bindings::aqm_skb_flow_dissect(self.as_ptr(), &mut keys, offset, enters_tunnels) };
+        FlowKeys(keys)
     }
+}
 
-    /// SipHash of the flow's addresses and ports, seen through VLAN, PPPoE and tunnel headers.
-    #[inline(never)]
-    pub(crate) fn dissected_hash(&self, key: &[u64; 2]) -> u32 {
+/// `struct flow_keys`, as the dissector has filled it in.
+pub(crate) struct FlowKeys(bindings::flow_keys);
+
+impl FlowKeys {
+    /// SipHash of all the keys.
+    pub(crate) fn hash(mut self, key: &[u64; 2]) -> u32 {
         let key = bindings::siphash_key_t { key: *key };
         // SAFETY: Both arguments outlive the call.
-        unsafe { bindings::flow_hash_from_keys_seed(&mut self.flow_keys(), &key) }
+        unsafe { bindings::flow_hash_from_keys_seed(&mut self.0, &key) }
     }
 
-    /// The IP protocol and the two ports; 0 for what the packet lacks.
-    pub(crate) fn dissected_ports(&self) -> (u8, [u16; 2]) {
-        let keys = self.flow_keys();
+    /// The IP protocol, or 0.
+    pub(crate) fn protocol(&self) -> u8 {
+        self.0.basic.ip_proto
+    }
+
+    /// The two ports as they lie in the packet, or zeroes.
+    pub(crate) fn port_bytes(&self) -> [u8; 4] {
         // SAFETY: The keys outlive the call.
-        let [a, b, c, d] = unsafe { bindings::aqm_flow_keys_ports(&keys) }.to_ne_bytes();
-        (
-            keys.basic.ip_proto,
-            [u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])],
-        )
+        unsafe { bindings::aqm_flow_keys_ports(&self.0) }.to_ne_bytes()
     }
 
-    /// The addresses that the dissector finds.
-    pub(crate) fn dissected_addresses(&self) -> Option<Addresses> {
+    pub(crate) fn addresses(&self) -> Option<Addresses> {
         let mut addresses = Addresses::default();
         // SAFETY: The keys outlive the call, and there is room for the 32 bytes that it writes.
-        unsafe {
-            bindings::aqm_flow_keys_addresses(&self.flow_keys(), addresses.as_mut_ptr().cast())
-        }
-        .then_some(addresses)
+        unsafe { bindings::aqm_flow_keys_addresses(&self.0, addresses.as_mut_ptr().cast()) }
+            .then_some(addresses)
     }
 
-    /// The addresses of an IPv4 packet on the inside of the NAT, if conntrack knows its flow.
-    pub(crate) fn conntrack_addresses(&self) -> Option<Addresses> {
-        if self.protocol() != ETH_P_IP {
-            return None;
-        }
-        let mut addresses = Addresses::default();
-        // SAFETY: The packet is valid and is IPv4, and there is room for the 32 bytes written.
-        unsafe { bindings::aqm_nf_ct_addresses(self.as_ptr(), addresses.as_mut_ptr().cast()) }
-            .then_some(addresses)
+    /// Where the transport header starts, in an IPv4 packet that has one.
+    pub(super) fn ipv4_transport_offset(&self) -> Option<u16> {
+        // SAFETY: The keys outlive the call.
+        unsafe { bindings::aqm_flow_keys_start_ipv4(&self.0) }.then_some(self.0.control.thoff)
     }
 }

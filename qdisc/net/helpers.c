@@ -13,7 +13,7 @@
 #include <net/gso.h>
 #include <net/inet_ecn.h>
 #include <net/ipv6.h>
-#include <net/netfilter/nf_conntrack_tuple.h>
+#include <net/netfilter/nf_conntrack.h>
 #include <net/pkt_cls.h>
 #include <net/pkt_sched.h>
 
@@ -174,27 +174,58 @@ bool aqm_flow_keys_addresses(const struct flow_keys *keys, void *addresses)
 	return true;
 }
 
-/*
- * A packet that conntrack has seen gives the tuple with which it arrived. One
- * on an ifb device has not been seen yet, and gives the tuple of its replies.
- */
-bool aqm_nf_ct_addresses(const struct sk_buff *skb, void *addresses)
+/* The addresses of the connection that the packet carries: in its direction, then in the other. */
+bool aqm_nf_ct_attached(const struct sk_buff *skb, __be32 *addresses)
 {
-	struct nf_conntrack_tuple tuple = {};
+#if IS_ENABLED(CONFIG_NF_CONNTRACK)
+	enum ip_conntrack_info info;
+	const struct nf_conn *ct = nf_ct_get(skb, &info);
 
-	if (!nf_ct_get_tuple_skb(&tuple, skb))
+	if (ct && !nf_ct_is_template(ct) && nf_ct_l3num(ct) == NFPROTO_IPV4) {
+		const struct nf_conntrack_tuple *own = nf_ct_tuple(ct, CTINFO2DIR(info));
+		const struct nf_conntrack_tuple *other = nf_ct_tuple(ct, !CTINFO2DIR(info));
+
+		addresses[0] = own->src.u3.ip;
+		addresses[1] = own->dst.u3.ip;
+		addresses[2] = other->src.u3.ip;
+		addresses[3] = other->dst.u3.ip;
+		return true;
+	}
+#endif
+	return false;
+}
+
+/*
+ * Finds the connection of the IPv4 packet in bytes, in the namespace of skb, and gives the addresses
+ * of its other direction. The one lookup that does not make the module depend on nf_conntrack takes
+ * an sk_buff. It keeps no reference, and reads only the fields below.
+ */
+bool aqm_nf_ct_lookup(const struct sk_buff *skb, u8 *bytes, unsigned int len, __be32 *addresses)
+{
+	struct sk_buff probe = { .dev = skb->dev, .head = bytes, .data = bytes, .len = len };
+	struct nf_conntrack_tuple other;
+
+	if (!nf_ct_get_tuple_skb(&other, &probe))
 		return false;
-	if (skb_nfct(skb))
-		aqm_put_mapped(addresses, tuple.src.u3.ip, tuple.dst.u3.ip);
-	else
-		aqm_put_mapped(addresses, tuple.dst.u3.ip, tuple.src.u3.ip);
+	addresses[0] = other.src.u3.ip;
+	addresses[1] = other.dst.u3.ip;
 	return true;
 }
 
-bool aqm_skb_flow_dissect(const struct sk_buff *skb, struct flow_keys *keys, int offset)
+void aqm_skb_flow_dissect(const struct sk_buff *skb, struct flow_keys *keys, int offset,
+			  bool enters_tunnels)
 {
-	return __skb_flow_dissect(NULL, skb, &flow_keys_dissector, keys, skb->data, skb->protocol,
-				  offset, skb_headlen(skb), 0);
+	__skb_flow_dissect(NULL, skb, &flow_keys_dissector, keys, skb->data, skb->protocol, offset,
+			   skb_headlen(skb),
+			   enters_tunnels ? 0 : FLOW_DISSECTOR_F_STOP_BEFORE_ENCAP);
+}
+
+/* Whether the keys are those of an IPv4 packet that has its transport header. */
+bool aqm_flow_keys_start_ipv4(const struct flow_keys *keys)
+{
+	return keys->control.addr_type == FLOW_DISSECTOR_KEY_IPV4_ADDRS &&
+	       (keys->control.flags & (FLOW_DIS_IS_FRAGMENT | FLOW_DIS_FIRST_FRAG)) !=
+		       FLOW_DIS_IS_FRAGMENT;
 }
 
 __be32 aqm_flow_keys_ports(const struct flow_keys *keys)
@@ -282,9 +313,39 @@ void aqm_unlock_root(struct Qdisc *root)
 	rcu_read_unlock();
 }
 
-struct Qdisc *aqm_dev_root_qdisc(const struct Qdisc *sch)
+/* qdisc_lookup() of its parent, which is not exported. NULL if it has none. */
+struct Qdisc *aqm_qdisc_parent(const struct Qdisc *sch)
 {
-	return rtnl_dereference(qdisc_dev(sch)->qdisc);
+	struct net_device *dev = qdisc_dev(sch);
+	struct Qdisc *parent = rtnl_dereference(dev->qdisc);
+	u32 handle = TC_H_MAJ(sch->parent);
+
+	if (sch->parent == TC_H_ROOT)
+		return NULL;
+	if (parent->handle == handle)
+		return parent;
+	hash_for_each_possible(dev->qdisc_hash, parent, hash, handle)
+		if (parent->handle == handle)
+			return parent;
+	return NULL;
+}
+
+/* Whether the calling task may administer the device. Being refused is normal, so it is not audited. */
+bool aqm_task_is_net_admin(const struct Qdisc *sch)
+{
+	return ns_capable_noaudit(dev_net(qdisc_dev(sch))->user_ns, CAP_NET_ADMIN);
+}
+
+/*
+ * Whether the message is for one socket alone, whose opener may administer the device. Only a
+ * dump's message has its socket yet: any other goes to all who listen to RTNLGRP_TC.
+ */
+bool aqm_dump_is_for_net_admin(const struct Qdisc *sch, const struct gnet_dump *dump)
+{
+	const struct sock *sk = dump->skb->sk;
+
+	return sk && sk->sk_socket && sk->sk_socket->file &&
+	       file_ns_capable(sk->sk_socket->file, dev_net(qdisc_dev(sch))->user_ns, CAP_NET_ADMIN);
 }
 
 unsigned int aqm_dev_mtu(const struct Qdisc *sch)

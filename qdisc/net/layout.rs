@@ -6,7 +6,7 @@
 //! reached through a raw pointer.
 
 use super::bindings;
-use super::runtime::{KBox, Table};
+use super::runtime::{KBox, Opaque, Table};
 
 /// What follows a `struct Qdisc` in its allocation. It starts as zeroes, and stays partly so if
 /// `init` fails.
@@ -16,25 +16,55 @@ pub(super) struct Private<T> {
     pub(super) watchdog: bindings::qdisc_watchdog,
     pub(super) filters: *mut bindings::tcf_proto,
     pub(super) block: *mut bindings::tcf_block,
-    /// In a multiqueue root, which has no state: its instances, and the clocks that they share.
-    pub(super) instances: Option<KBox<Table<*mut bindings::Qdisc>>>,
-    pub(super) clocks: Clocks,
-    /// In an instance: its root's clocks, until the root is destroyed. The root lock guards it.
-    pub(super) shared: *mut Clocks,
+    pub(super) role: Role,
+}
+
+/// A qdisc's part in a `<kind>_mq`. It changes only under RTNL.
+#[repr(u8)]
+pub(super) enum Role {
+    /// None, which is what zeroes say.
+    Alone = 0,
+    /// It is the root, which has no state, from its `init` to its `destroy`.
+    Root(Group),
+    /// It is an instance, until its root's `destroy` says otherwise under the instance's root lock.
+    Instance(*mut Clocks),
+}
+
+/// What a multiqueue root owns.
+pub(super) struct Group {
+    /// A reference to each. If `init` fails, the last ones are null.
+    pub(super) instances: Table<*mut bindings::Qdisc>,
+    /// Instances write these at any time.
+    pub(super) clocks: KBox<Opaque<Clocks>>,
 }
 
 pub(super) type Clocks = [bindings::atomic64_t; 2];
+
+/// A qdisc's role.
+///
+/// # Safety
+///
+/// `sch` is as for [`private`], and its role does not change within `'a`.
+#[inline]
+pub(super) unsafe fn role<'a>(sch: *mut bindings::Qdisc) -> &'a Role {
+    // SAFETY: Zeroes are a role, and nothing writes it meanwhile.
+    unsafe { &(*private::<()>(sch)).role }
+}
 
 /// A multiqueue root's instances, or `None` for any other qdisc.
 ///
 /// # Safety
 ///
-/// `sch` is as for [`private`], and is not destroyed within `'a`. Its `init` is not running.
+/// `sch` is as for [`private`], and is no instance. Within `'a` it is not destroyed, and its `init`
+/// is not making instances.
 pub(super) unsafe fn instances<'a>(
     sch: *mut bindings::Qdisc,
 ) -> Option<&'a [*mut bindings::Qdisc]> {
-    // SAFETY: Zeroes are `None`, and only `init` and `destroy` write the field.
-    unsafe { (*private::<()>(sch)).instances.as_deref() }.map(|table| &**table)
+    // SAFETY: Only `init` and `destroy` change the role of such a qdisc.
+    match unsafe { role(sch) } {
+        Role::Root(group) => Some(&group.instances),
+        Role::Alone | Role::Instance(_) => None,
+    }
 }
 
 /// `qdisc_priv()`. The layout is the same for every `T`.

@@ -13,6 +13,7 @@
 compile_error!("rust-aqm needs a 64-bit kernel");
 
 mod classes;
+mod conntrack;
 pub(crate) mod context;
 #[cfg(aqm_kunit)]
 pub(crate) mod fixture;

@@ -7,13 +7,13 @@
 //! nothing can name them, and a change in the number of queues that are in use needs no work.
 
 use super::context::{Context, Control};
-use super::layout::{instances, private, state};
+use super::layout::{instances, private, state, Group, Role};
 use super::netlink::{self, ExtAck};
 use super::operations::Operations;
 use super::runtime::ffi::{c_int, c_void};
-use super::runtime::{boxed, from_result, table, to_result, EINVAL, ENOMEM};
+use super::runtime::{boxed, from_result, table, to_result, Opaque, EINVAL, ENOMEM};
 use super::{bindings, vtable};
-use core::ptr;
+use core::{mem, ptr};
 
 /// The tables of a root and of its instances. Only the root's is registered.
 #[repr(C)]
@@ -48,7 +48,7 @@ unsafe extern "C" fn init_instance(
     _options: *mut bindings::nlattr,
     _extack: *mut bindings::netlink_ext_ack,
 ) -> c_int {
-    // SAFETY: As the caller promises.
+    // SAFETY: `qdisc_create_dflt()` has just allocated it, and has put it on no list.
     unsafe { vtable::prepare(sch) };
     0
 }
@@ -77,10 +77,16 @@ unsafe extern "C" fn init<T: Operations>(
             let ops = &raw const (*(*sch).ops.cast::<Tables>()).instance;
             (private::<T>(sch), ops, bindings::aqm_dev_num_tx_queues(sch))
         };
-        let all = boxed(table(count as usize, ptr::null_mut)?)?;
+        // SAFETY: Zeroes are clocks at 0.
+        let clocks = boxed(Opaque::new(unsafe { mem::zeroed() }))?;
+        let (shared, instances) = (clocks.get(), table(count as usize, ptr::null_mut)?);
+        // SAFETY: The qdisc is ours, and zeroes are a role.
+        let role = unsafe { &mut (*root).role };
         // From here on `destroy` puts whichever instances have been made.
-        // SAFETY: The qdisc is ours, and the zeroes that are there are `None`.
-        let all = unsafe { (*root).instances.insert(all) };
+        *role = Role::Root(Group { instances, clocks });
+        let Role::Root(Group { instances: all, .. }) = role else {
+            return Err(EINVAL);
+        };
 
         let mut first: Option<&T> = None;
         for queue in 0..count {
@@ -93,7 +99,7 @@ unsafe extern "C" fn init<T: Operations>(
             }
             // SAFETY: The instance is ours and prepared. `destroy` takes the pointer back.
             let mut context = unsafe {
-                (*private::<T>(instance)).shared = &raw mut (*root).clocks;
+                (*private::<T>(instance)).role = Role::Instance(shared);
                 Context::new(instance, Control(()))
             };
             let mut made = T::init(&mut context, options, &mut reply)?;
@@ -123,7 +129,8 @@ unsafe extern "C" fn init<T: Operations>(
 ///
 /// `root` is a valid root, all of whose instances have been made. The block's lock is held.
 unsafe extern "C" fn set_filters(head: *mut bindings::tcf_proto, root: *mut c_void) {
-    // SAFETY: As the caller promises.
+    // SAFETY: `init` gets the block after it has made the instances, and `destroy` puts it before it
+    // takes them.
     for &instance in unsafe { instances(root.cast()) }.unwrap_or_default() {
         // SAFETY: The root keeps the instance valid, and the block's lock makes us the only writer.
         unsafe {
@@ -138,7 +145,8 @@ unsafe extern "C" fn set_filters(head: *mut bindings::tcf_proto, root: *mut c_vo
 unsafe extern "C" fn attach(sch: *mut bindings::Qdisc) {
     // SAFETY: The qdisc is valid.
     for &instance in unsafe { instances(sch) }.unwrap_or_default() {
-        // SAFETY: As the caller promises.
+        // SAFETY: The root holds the instance, and `qdisc_graft()` has deactivated the device under
+        // RTNL.
         unsafe { bindings::aqm_mq_attach_instance(instance) }
     }
 }
@@ -150,12 +158,12 @@ unsafe extern "C" fn dump<T: Operations>(
     sch: *mut bindings::Qdisc,
     message: *mut bindings::sk_buff,
 ) -> c_int {
-    // SAFETY: As the caller promises. The root keeps its instances valid.
-    unsafe {
-        let all = instances(sch).unwrap_or_default();
-        bindings::aqm_mq_sum_stats(sch, all.as_ptr(), all.len() as u32);
-        vtable::dump::<T>(sch, message)
-    }
+    // SAFETY: `tc_fill_qdisc()`'s caller keeps the root alive.
+    let all = unsafe { instances(sch) }.unwrap_or_default();
+    // SAFETY: `init` has made every instance, and the root's lock, which this takes, is not held.
+    unsafe { bindings::aqm_mq_sum_stats(sch, all.as_ptr(), all.len() as u32) };
+    // SAFETY: That lock has been released again, and the message is still ours.
+    unsafe { vtable::dump::<T>(sch, message) }
 }
 
 /// The instances may stay on their queues for a moment longer, until the next root is attached.
@@ -164,22 +172,22 @@ unsafe extern "C" fn dump<T: Operations>(
 ///
 /// RTNL is held. `init` has run, and nothing else can reach the root any more.
 unsafe extern "C" fn destroy(sch: *mut bindings::Qdisc) {
-    // SAFETY: The block is `init`'s, or null, which is accepted. Then the instances are ours alone.
-    let all = unsafe {
-        bindings::tcf_block_put((*private::<()>(sch)).block);
-        (*private::<()>(sch)).instances.take()
+    // SAFETY: The block is `init`'s, or null, which is accepted.
+    unsafe { bindings::tcf_block_put((*private::<()>(sch)).block) };
+    // SAFETY: Without the block, nothing else reads the root's role.
+    let role = unsafe { (&raw mut (*private::<()>(sch)).role).replace(Role::Alone) };
+    let Role::Root(Group { instances, clocks }) = role else {
+        return;
     };
-    for &instance in all
-        .iter()
-        .flat_map(|all| all.iter())
-        .filter(|it| !it.is_null())
-    {
-        // SAFETY: This is the reference that `init` took, and the root lock guards the pointer.
+    for &instance in instances.iter().filter(|it| !it.is_null()) {
+        // SAFETY: This is the reference that `init` took, and the root lock guards the role.
         unsafe {
             let root = bindings::aqm_lock_root(instance);
-            (*private::<()>(instance)).shared = ptr::null_mut();
+            (*private::<()>(instance)).role = Role::Alone;
             bindings::aqm_unlock_root(root);
             bindings::qdisc_put(instance);
         }
     }
+    // No instance points to them any more.
+    drop(clocks);
 }

@@ -162,7 +162,7 @@ impl StatsDump<'_> {
         let per_cpu = core::ptr::null_mut::<c_void>();
         // SAFETY: The dump is ours by the invariant, and the structure outlives the call.
         let copied = unsafe { bindings::gnet_stats_copy_basic(self.0, per_cpu.cast(), &raw mut basic, true) } == 0
-            // SAFETY: The same holds.
+            // SAFETY: The dump is still ours, and the queue's counters outlive the call.
             && unsafe { bindings::gnet_stats_copy_queue(self.0, per_cpu.cast(), &raw mut queue, counts.qlen) } == 0;
         copied.then_some(()).ok_or(EMSGSIZE)
     }

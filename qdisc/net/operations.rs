@@ -26,6 +26,10 @@ pub(crate) trait Operations: Queue + Sized + Send + 'static {
     /// one is not shown to the filters.
     const FIXED_CLASSES: u16;
 
+    /// The classes from this one on tell of other people's traffic. They appear only in dumps, and
+    /// only for those who have `CAP_NET_ADMIN` over the device.
+    const FIRST_PRIVATE_CLASS: u16;
+
     /// What [`Self::poll`] has found out.
     type Ready;
 

@@ -5,6 +5,7 @@
 use super::bindings;
 use super::context::{Backlog, Context, Control};
 use super::layout::{instances, state};
+use super::operations::Operations;
 use super::runtime::{Result, ENODEV};
 use core::marker::PhantomData;
 
@@ -32,7 +33,7 @@ impl<T> Reader<'_, T> {
     }
 
     fn all(&self) -> &[*mut bindings::Qdisc] {
-        // SAFETY: The qdisc is valid, by the invariant.
+        // SAFETY: The qdisc is valid by the invariant, and no request can name an instance.
         unsafe { instances(self.0) }.unwrap_or(core::slice::from_ref(&self.0))
     }
 
@@ -60,6 +61,19 @@ impl<T> Reader<'_, T> {
     /// Reads an instance's state under its root lock. `work` must not sleep.
     pub(crate) fn read<R>(&mut self, index: usize, work: impl FnOnce(&T) -> R) -> Result<R> {
         self.lock(index, |state, _| work(state))
+    }
+}
+
+impl<T: Operations> Reader<'_, T> {
+    /// Whether the task that asks has `CAP_NET_ADMIN` over the qdisc's network namespace.
+    pub(super) fn is_net_admin(&self) -> bool {
+        // SAFETY: The qdisc is valid by the invariant, and holds a reference to its device.
+        unsafe { bindings::aqm_task_is_net_admin(self.0) }
+    }
+
+    /// Whether the next class is a private one, which the task that asks may not see.
+    pub(crate) fn hides_classes_after(&mut self, minor: u16) -> bool {
+        !self.is_net_admin() && T::class_after(self, minor) >= Some(T::FIRST_PRIVATE_CLASS)
     }
 }
 

@@ -3,9 +3,11 @@
 //! Packets, as a qdisc holds them.
 
 use super::bindings;
-use crate::platform::Cb;
 use core::mem::{size_of, ManuallyDrop};
 use core::ptr::{self, NonNull};
+
+/// The part of `skb->cb` that is a qdisc's own while it holds the packet.
+pub(crate) type PrivateCb = [u32; 5];
 
 /// A packet that has been given to a qdisc. Dropping it frees it.
 ///
@@ -205,22 +207,21 @@ impl SkBuff {
     }
 
     #[inline(always)]
-    fn cb_ptr(&self) -> *mut Cb {
-        const { assert!(size_of::<Cb>() <= bindings::QDISC_CB_PRIV_LEN as usize) };
+    fn cb_ptr(&self) -> *mut PrivateCb {
+        const { assert!(size_of::<PrivateCb>() <= bindings::QDISC_CB_PRIV_LEN as usize) };
         // SAFETY: The `qdisc_skb_cb` is valid, by the invariant.
         unsafe { (&raw mut (*self.qdisc_cb()).data).cast() }
     }
 
-    /// The part of `skb->cb` that is a qdisc's own while it holds the packet.
     #[inline(always)]
-    pub(crate) fn private_cb(&self) -> Cb {
-        // SAFETY: The bytes are ours by the invariant. A `Cb` is integers, so any bits are one.
+    pub(crate) fn private_cb(&self) -> PrivateCb {
+        // SAFETY: The bytes are ours by the invariant, and were zeroed when the packet was made.
         unsafe { self.cb_ptr().read_unaligned() }
     }
 
     #[inline(always)]
-    pub(crate) fn set_private_cb(&mut self, cb: Cb) {
-        // SAFETY: The bytes are ours by the invariant, and a `Cb` has no padding.
+    pub(crate) fn set_private_cb(&mut self, cb: PrivateCb) {
+        // SAFETY: The bytes are ours by the invariant.
         unsafe { self.cb_ptr().write_unaligned(cb) }
     }
 }

@@ -140,8 +140,11 @@ pub(super) unsafe extern "C" fn dump<T: Operations>(
     sch: *mut bindings::Qdisc,
     message: *mut bindings::sk_buff,
 ) -> c_int {
-    // SAFETY: As the caller promises.
-    let (mut this, out) = unsafe { (Reader::from_raw(sch), OptionsDump::from_raw(message)) };
+    // SAFETY: Only a qdisc whose `init` has succeeded is dumped. `tc_fill_qdisc()`'s caller keeps it
+    // alive, and holds no root lock.
+    let mut this = unsafe { Reader::from_raw(sch) };
+    // SAFETY: The message is still being built, by this task alone.
+    let out = unsafe { OptionsDump::from_raw(message) };
     from_result(|| T::dump(&mut this, out).map(|()| 0))
 }
 
@@ -152,8 +155,10 @@ unsafe extern "C" fn dump_stats<T: Operations>(
     sch: *mut bindings::Qdisc,
     dump: *mut bindings::gnet_dump,
 ) -> c_int {
-    // SAFETY: As the caller promises.
-    let (mut this, out) = unsafe { (Reader::from_raw(sch), StatsDump::from_raw(dump)) };
+    // SAFETY: `tc_fill_qdisc()`'s caller keeps the qdisc alive, and it starts the dump without a lock.
+    let mut this = unsafe { Reader::from_raw(sch) };
+    // SAFETY: The dump has been started, and is finished only after this call.
+    let out = unsafe { StatsDump::from_raw(dump) };
     from_result(|| T::dump_stats(&mut this, out).map(|()| 0))
 }
 

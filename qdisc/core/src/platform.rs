@@ -8,9 +8,19 @@ use core::ops::DerefMut;
 /// An IPv6 address as two numbers, the high half first. IPv4 is mapped into `::ffff:0:0/96`.
 pub type Address = [u64; 2];
 
+/// What tells one flow of IP packets from another.
+#[derive(Clone, Copy, Debug)]
+pub struct FiveTuple {
+    /// The source and the destination.
+    pub addresses: [Address; 2],
+    /// The transport's IP protocol.
+    pub protocol: u8,
+    /// The two ports as they lie in the packet, or zeroes.
+    pub port_bytes: [u8; 4],
+}
+
 /// What the core remembers of a packet while it is queued: the qdisc's 20 bytes of `skb->cb`.
 #[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
 pub struct Cb {
     /// The bytes that it takes on the link.
     pub(crate) wire: u32,
@@ -41,6 +51,37 @@ impl Cb {
     pub(crate) const L4S: u8 = 1 << 5;
     /// Either reason for which the AQM does not see it.
     pub(crate) const UNSEEN: u8 = Self::HIDDEN | Self::L4S;
+
+    /// What a platform stores. Only integers cross the boundary, so a field may be of any type.
+    #[inline(always)]
+    pub fn to_words(self) -> [u32; 5] {
+        let Self {
+            wire,
+            memory,
+            enqueued: Timestamp(enqueued),
+            bucket,
+            tier,
+            flags,
+            hosts,
+        } = self;
+        let pair = |[low, high]: [u16; 2]| u32::from(low) | (u32::from(high) << 16);
+        let small = pair([bucket, u16::from_le_bytes([tier, flags])]);
+        [wire, memory, enqueued, small, pair(hosts)]
+    }
+
+    /// The inverse of [`Self::to_words`].
+    #[inline(always)]
+    pub fn from_words([wire, memory, enqueued, small, hosts]: [u32; 5]) -> Self {
+        Self {
+            wire,
+            memory,
+            enqueued: Timestamp(enqueued),
+            bucket: small as u16,
+            tier: (small >> 16) as u8,
+            flags: (small >> 24) as u8,
+            hosts: [hosts as u16, (hosts >> 16) as u16],
+        }
+    }
 
     #[inline]
     pub(crate) fn has(&self, flag: u8) -> bool {
@@ -123,12 +164,12 @@ pub trait Packet: Sized {
     /// Tries to make the network and transport headers contiguous.
     fn pull_headers(&mut self) {}
 
-    /// The source and destination that the flow dissector finds, inside PPPoE and tunnels too.
-    fn addresses(&self) -> Option<[Address; 2]> {
+    /// What the flow dissector finds: past extension headers, in pages, and inside PPPoE and tunnels.
+    fn dissect(&self) -> Option<FiveTuple> {
         None
     }
 
-    /// The source and destination as they are on the inside of this machine's IPv4 NAT.
+    /// The real source and destination, if this machine's IPv4 NAT translates either.
     fn addresses_before_nat(&self) -> Option<[Address; 2]> {
         None
     }

@@ -6,7 +6,7 @@
 #[allow(unsafe_code, reason = "the boundary with tc")]
 mod tc;
 
-use aqm_core::uapi::kind::Kind;
+use aqm_core::uapi::{attribute, class::HOSTS_HIDDEN, kind::Kind};
 use aqm_tc::{ClassUsage, Options, Request, Statistics};
 use std::io::{stderr, Write};
 use tc::Output;
@@ -38,6 +38,12 @@ fn print_options(kind: &'static Kind, bytes: &[u8], out: &Output) {
 
 fn print_statistics(kind: &'static Kind, bytes: &[u8], out: &Output) {
     // `tc` asks in the same way for a class.
+    if (attribute::decode(bytes).flatten()).any(|(attr, _)| attr == HOSTS_HIDDEN) {
+        let note =
+            "Hosts are not listed: that needs CAP_NET_ADMIN, so run tc as root or with sudo.";
+        // The listing is complete without it.
+        let _ = writeln!(stderr(), "{note}");
+    }
     if let Some(usage) = ClassUsage::decode(bytes) {
         return out.print(&[usage.line()], usage.json());
     }

@@ -5,7 +5,7 @@
 use super::diffserv::CS7;
 use super::ip::{self, Ip};
 use super::tcp::Ack;
-use crate::platform::{Address, Cb, Packet, Platform};
+use crate::platform::{Address, Cb, FiveTuple, Packet, Platform};
 use crate::uapi::class::MAX_HOSTS;
 use crate::uapi::settings::Settings;
 use crate::uapi::shared::{
@@ -100,6 +100,19 @@ impl FlowMode {
     }
 }
 
+/// Plain TCP and UDP are read from `ip`, at a fraction of the flow dissector's cost.
+#[inline(always)]
+fn five_tuple(packet: &impl Packet, ip: Option<&Ip<'_>>) -> Option<FiveTuple> {
+    let plain = ip.and_then(|ip| {
+        Some(FiveTuple {
+            addresses: ip.addresses,
+            protocol: ip.protocol,
+            port_bytes: ip.port_bytes()?,
+        })
+    });
+    plain.or_else(|| packet.dissect())
+}
+
 /// The options that sort packets.
 pub(crate) struct Classifier {
     pub(crate) key: [u64; 2],
@@ -166,29 +179,30 @@ impl Classifier {
         }
         let mut headers = Headers::default();
         if self.needs.flow_hash {
-            headers.flow = self.flow_hash::<P>(packet, Ip::parse(packet.network_header()).as_ref());
+            let tuple = five_tuple(packet, Ip::parse(packet.network_header()).as_ref());
+            headers.flow = self.flow_hash::<P>(packet, tuple);
             headers.queue = headers.flow;
         }
         headers
     }
 
-    /// Plain TCP and UDP are hashed here, at a fraction of the flow dissector's cost.
+    /// TCP and UDP are hashed here, so that a flow has one hash however its packets were read.
     #[inline(always)]
-    fn flow_hash<P: Platform>(&self, packet: &P::Packet, ip: Option<&Ip<'_>>) -> u32 {
+    fn flow_hash<P: Platform>(&self, packet: &P::Packet, tuple: Option<FiveTuple>) -> u32 {
         // A tunnel's hash tells its inner flows apart. TCP's own changes with each timeout, which
         // would move the flow to another queue.
-        if ip.is_none_or(|ip| ip.protocol != ip::TCP) {
+        if tuple.is_none_or(|tuple| tuple.protocol != ip::TCP) {
             if let Some(hash) = packet.l4_hash() {
                 // It is a hash already, so multiplying by the secret is enough to hide its queue.
                 return (u64::from(hash).wrapping_mul(self.key[0] | 1) >> 32) as u32;
             }
         }
-        let Some((ip, ports)) = ip.and_then(|ip| Some((ip, ip.port_bytes()?))) else {
+        let Some(tuple) = tuple.filter(|tuple| matches!(tuple.protocol, ip::TCP | ip::UDP)) else {
             return packet.flow_hash(&self.key);
         };
         // With the protocol folded in, an IPv4 flow is three words, which saves a round.
-        let ports = u64::from(u32::from_ne_bytes(ports) ^ u32::from(ip.protocol));
-        match ip.addresses {
+        let ports = u64::from(u32::from_ne_bytes(tuple.port_bytes) ^ u32::from(tuple.protocol));
+        match tuple.addresses {
             [[0, from], [0, to]] => {
                 P::hash(&[(from << 32) | u64::from(to as u32), ports], &self.key)
             }
@@ -230,12 +244,16 @@ impl Classifier {
             (major, minor) = (0, 0);
         }
 
+        let needs_tuple = self.needs.flow_hash || self.mode.has_hosts();
+        let tuple = needs_tuple
+            .then(|| five_tuple(packet, ip.as_ref()))
+            .flatten();
         if self.needs.flow_hash {
-            headers.flow = self.flow_hash::<P>(packet, ip.as_ref());
+            headers.flow = self.flow_hash::<P>(packet, tuple);
             headers.queue = headers.flow;
         }
         if self.mode.has_hosts() {
-            let hosts = self.hosts(packet, ip.as_ref(), major);
+            let hosts = self.hosts(packet, tuple, major);
             on_hosts(&hosts);
             if !self.mode.has_flows() {
                 let [[a, b], [c, d]] = hosts.map(|host| host.unwrap_or_default().address);
@@ -267,7 +285,7 @@ impl Classifier {
     }
 
     #[inline(always)]
-    fn hosts(&self, packet: &impl Packet, ip: Option<&Ip<'_>>, major: u16) -> Hosts {
+    fn hosts(&self, packet: &impl Packet, tuple: Option<FiveTuple>, major: u16) -> Hosts {
         if (1..=MAX_HOSTS).contains(&major) {
             return [
                 Some(HostKey {
@@ -279,8 +297,7 @@ impl Classifier {
         }
         let addresses = self.nat.then(|| packet.addresses_before_nat()).flatten();
         let [source, destination] = addresses
-            .or_else(|| ip.filter(|ip| ip.ports().is_some()).map(|ip| ip.addresses))
-            .or_else(|| packet.addresses())
+            .or(tuple.map(|tuple| tuple.addresses))
             .unwrap_or_default();
         let [by_source, by_destination] = self.mode.sides();
         [

@@ -14,6 +14,10 @@ use super::stat::Stat;
 /// The minor number of the first host's class.
 pub const FIRST_HOST: u16 = 0x1000;
 
+/// Hosts are listed only in a dump, and only with `CAP_NET_ADMIN`. For anyone else, the last class
+/// before them has this attribute among its statistics.
+pub const HOSTS_HIDDEN: u16 = 79;
+
 /// The most hosts that are told apart at a time.
 pub const MAX_HOSTS: u16 = 1024;
 

@@ -69,7 +69,7 @@ pub const PROFILE: Opt<bool> = Opt::words(
 pub const BANDWIDTH: Opt<Rate> = Opt::rate(
     2,
     "bandwidth",
-    "The rate of the built-in shaper, which works at the root or under mq.",
+    "The rate of the built-in shaper, which works at the root and below prio, htb or mq.",
 )
 .range(SLOWEST, FASTEST)
 .zero_word("unlimited")
@@ -238,7 +238,7 @@ pub const NAT: Opt<bool> = Opt::boolean(
     23,
     "nat",
     "nonat",
-    "Look up IPv4 hosts in conntrack, to tell apart those behind this machine's NAT.",
+    "Look up IPv4 hosts in conntrack, to tell apart those behind this machine's NAT, on either side of it.",
 )
 .default(0);
 pub const DIFFSERV: Opt<DiffServ> = Opt::words(

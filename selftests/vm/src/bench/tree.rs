@@ -11,7 +11,7 @@ use std::{fmt, thread, time::Duration};
 enum Gate {
     /// A `tbf` above the parent, which also peeks.
     Tbf,
-    /// The subject's own shaper, where the parent must be the root.
+    /// The subject's own shaper.
     Shaper,
     /// `taprio`'s schedule: it must be the root, and its children cannot shape.
     Schedule,
@@ -78,7 +78,10 @@ impl Parent {
 
 impl fmt::Display for Parent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.kind)
+        match (self.gate, self.steering) {
+            (Gate::Shaper, Steering::Filter) => write!(f, "{} with bandwidth", self.kind),
+            _ => f.write_str(self.kind),
+        }
     }
 }
 
@@ -90,7 +93,7 @@ const NEVER_OPEN: &str =
     "base-time 0 sched-entry S 01 2000 sched-entry S 00 20000000 clockid CLOCK_TAI";
 
 /// The thresholds of `red` and `sfb` lie beyond any backlog here, so that only the child drops.
-pub const PARENTS: [Parent; 16] = {
+pub const PARENTS: [Parent; 18] = {
     use Steering::{Filter, OnlyClass, TxQueue};
     [
         parent("htb", "", Filter).class("rate 100mbit quantum 1514"),
@@ -113,6 +116,10 @@ pub const PARENTS: [Parent; 16] = {
             "idleslope 5000000 sendslope -5000000 hicredit 9000 locredit -9000",
             OnlyClass,
         ),
+        parent("prio", "", Filter).gate(Gate::Shaper),
+        parent("htb", "", Filter)
+            .class("rate 100mbit quantum 1514")
+            .gate(Gate::Shaper),
         parent("mq", "", TxQueue).gate(Gate::Shaper),
         parent("mqprio", "hw 0", TxQueue).gate(Gate::Shaper),
         parent("taprio", ALWAYS_OPEN, TxQueue).gate(Gate::Schedule),

@@ -2,7 +2,7 @@
 
 //! Marking and hashing through VLAN tags, PPPoE, IPv6 and tunnels.
 
-use crate::bench::frame::{checksum, Wrapping, CE, ECT, ETHERNET};
+use crate::bench::frame::{checksum, Offload, Wrapping, CE, ECT, ETHERNET, TCP, UDP};
 use crate::bench::Arrival;
 use crate::cases::prelude::*;
 
@@ -17,6 +17,13 @@ inventory::submit!(File(|suite| {
         .sample(10);
     suite
         .each(Stock, flows_are_told_apart_by_their_inner_headers, kinds())
+        .cost(1);
+    suite
+        .each(
+            UserMode,
+            a_flow_keeps_its_order_wherever_its_ports_lie,
+            kinds_with(&["flows besteffort", "gateway"]),
+        )
         .cost(1);
 }));
 
@@ -102,6 +109,54 @@ fn flows_are_told_apart_by_their_inner_headers(subject: &Subject) -> Result<()> 
         }
         let queues = bench.near.subject()?.stat(&shared::ACTIVE_FLOWS);
         ensure!(queues == 4, "4 flows in {wrapping} take {queues} queues");
+    }
+    Ok(())
+}
+
+/// Puts an extension header of padding after a frame's IPv6 header.
+fn add_destination_options(bytes: &mut Vec<u8>) {
+    const DESTINATION_OPTIONS: u8 = 60;
+    let header = &mut bytes[ETHERNET..];
+    let length = u16::from_be_bytes([header[4], header[5]]) + 8;
+    header[4..6].copy_from_slice(&length.to_be_bytes());
+    let next = std::mem::replace(&mut header[6], DESTINATION_OPTIONS);
+    bytes.splice(ETHERNET + 40..ETHERNET + 40, [next, 0, 1, 4, 0, 0, 0, 0]);
+}
+
+fn a_flow_keeps_its_order_wherever_its_ports_lie(subject: &Subject) -> Result<()> {
+    let mut bench = Bench::bare("mtu 9000")?;
+    // In each, the second half of the flow has so many bytes in its head, or an extension header.
+    for (wrapping, linear) in [
+        (Wrapping::Ipv6, None),
+        (Wrapping::Ipv6, Some(ETHERNET + 40)),
+        (Wrapping::Ipv6, Some(ETHERNET)),
+        (Wrapping::Ipv4, Some(ETHERNET + 20)),
+        (Wrapping::Ipv4, Some(ETHERNET)),
+    ] {
+        for protocol in [TCP, UDP] {
+            bench.patient(subject, "")?;
+            for number in 0..40 {
+                // Only a frame of more than a page is given pages.
+                let frame = Frame {
+                    wrapping,
+                    protocol,
+                    number,
+                    ..Frame::udp(4500)
+                };
+                let (mut bytes, mut offload) = (frame.bytes(), Offload::default());
+                match linear {
+                    _ if number < 20 => {}
+                    Some(linear) => offload.linear = linear as u16,
+                    None => add_destination_options(&mut bytes),
+                }
+                bench.source.send_bytes(offload, &bytes)?;
+            }
+            let numbers = Vec::from_iter(bench.drain()?.iter().map(Arrival::number));
+            ensure!(
+                numbers == Vec::from_iter(0..40),
+                "protocol {protocol} over {wrapping}, with a head of {linear:?}, came as {numbers:?}"
+            );
+        }
     }
     Ok(())
 }

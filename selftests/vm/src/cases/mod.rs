@@ -36,6 +36,7 @@ mod options;
 mod packets;
 mod parents;
 mod placement;
+mod privacy;
 mod races;
 mod rate_control;
 mod real_traffic;

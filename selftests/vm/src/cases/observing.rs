@@ -438,7 +438,7 @@ fn top_ranks_tiers_and_hosts_in_a_pipe() -> Result<()> {
     )?;
     expect("the call's peak, ms", figure(9, "peak", "ms")?, 0.0..20.0)?;
     let text = shell(&bench, &format!("{nobody} aqmctl top --count 1"))?;
-    ensure!(text.contains("src 192.0.2.9"), "{text}");
+    ensure!(!text.contains("192.0.2."), "{text}");
 
     let message = refusal("one queue", shell(&used("raqm")?, "aqmctl top --count 1"))?;
     ensure!(message.contains("\"gateway\""), "{message}");

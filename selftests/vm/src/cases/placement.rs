@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where a qdisc can sit: under `mq`, as the default, behind `ifb`, in a container.
+//! Where a qdisc can sit: under `mq`, `prio` or `htb`, as the default, behind `ifb`, in a container.
 
 use crate::bench::{Device, Router};
 use crate::cases::prelude::*;
@@ -9,7 +9,14 @@ use std::fs;
 
 inventory::submit!(File(|suite| {
     suite
-        .each(Stock, bandwidth_is_refused_below_a_parent, kinds())
+        .each(UserMode, bandwidth_is_refused_below_other_parents, kinds())
+        .cost(1);
+    suite
+        .each(
+            UserMode,
+            a_leaf_shapes_while_traffic_passes_beside_it,
+            cross(kinds(), &["prio", "htb", "prio in htb"]),
+        )
         .cost(1);
     suite
         .each(
@@ -34,22 +41,64 @@ inventory::submit!(File(|suite| {
         .sample(1);
 }));
 
-fn bandwidth_is_refused_below_a_parent(subject: &Subject) -> Result<()> {
+fn a_leaf_shapes_while_traffic_passes_beside_it(&With(subject, tree): &With<&str>) -> Result<()> {
+    const BESIDE: u16 = 7;
+    let lines: &[&str] = match tree {
+        "prio" => &["qdisc add root handle 1: prio"],
+        "htb" => &[
+            "qdisc add root handle 1: htb",
+            "class add parent 1: classid 1:1 htb rate 1gbit quantum 1514",
+            "class add parent 1: classid 1:2 htb rate 1gbit quantum 1514",
+        ],
+        _ => &[
+            "qdisc add root handle 2: htb default 1",
+            "class add parent 2: classid 2:1 htb rate 1gbit quantum 1514",
+            "qdisc add parent 2:1 handle 1: prio",
+        ],
+    };
+    let mut bench = Bench::bare("")?;
+    let leaf = format!("qdisc add parent 1:1 handle 10: {subject} bandwidth 8mbit target 10s");
+    let beside =
+        format!("filter add parent 1: prio 1 u32 match ip dport {BESIDE} 0xffff classid 1:2");
+    let rest = "filter add parent 1: prio 2 matchall classid 1:1";
+    for line in lines.iter().chain(&[&*leaf, &beside, rest]) {
+        let warning = bench.near.tc(line)?;
+        ensure!(warning.is_empty(), "`{line}` warns: {warning}");
+    }
+    for mbit in [8.0, 2.0] {
+        bench
+            .near
+            .change(&format!("{subject} bandwidth {mbit}mbit"))?;
+        bench.source.burst(Frame::udp(1000), 60)?;
+        bench.source.burst(Frame::udp(1000).to_port(BESIDE), 60)?;
+        let arrivals = bench.drain()?.into_iter();
+        let (passed, shaped): (Vec<_>, Vec<_>) = arrivals.partition(|it| it.port() == BESIDE);
+        ensure!(passed.len() == 60 && shaped.len() == 60, "some were lost");
+        ensure!(passed[59].time < shaped[30].time, "the others waited");
+        let pace = crate::bench::pace(shaped.iter().map(|arrival| arrival.time))?;
+        expect_close("Mbit/s", pace * 8e-3, mbit)?;
+    }
+    Ok(())
+}
+
+fn bandwidth_is_refused_below_other_parents(subject: &Subject) -> Result<()> {
     let mut bench = Bench::bare("")?;
     let warning = bench
         .near
         .tc(&format!("qdisc add root {subject} bandwidth 1mbit"))?;
     ensure!(warning.is_empty(), "at the root, tc warns: {warning}");
-    for parent in [
-        "prio",
-        "tbf rate 1mbit burst 2000 limit 9000",
-        "ets bands 2",
+    for (root, between) in [
+        ("tbf rate 1mbit burst 2000 limit 9000", None),
+        ("ets bands 2", None),
+        ("ets bands 2", Some("prio")),
     ] {
         bench.near.tc("qdisc del root")?;
-        bench
-            .near
-            .tc(&format!("qdisc add root handle 1: {parent}"))?;
-        let add = format!("qdisc add parent 1:1 handle 10: {subject}");
+        bench.near.tc(&format!("qdisc add root handle 1: {root}"))?;
+        if let Some(kind) = between {
+            (bench.near).tc(&format!("qdisc add parent 1:1 handle 2: {kind}"))?;
+        }
+        let parent = if between.is_some() { "2:1" } else { "1:1" };
+        let add = format!("qdisc add parent {parent} handle 10: {subject}");
         let on_add = refusal(
             "adding with bandwidth",
             bench.near.tc(&format!("{add} bandwidth 1mbit")),
@@ -62,7 +111,7 @@ fn bandwidth_is_refused_below_a_parent(subject: &Subject) -> Result<()> {
         for message in [on_add, on_change] {
             let reason = message.rsplit("failed: ").next().unwrap_or_default();
             ensure!(
-                reason.contains("bandwidth") && reason.contains("root"),
+                reason.contains("leave out \"bandwidth\"") && reason.contains("above this qdisc"),
                 "the refusal says {message}"
             );
         }

@@ -16,6 +16,7 @@ inventory::submit!(File(|suite| {
     suite
         .each(Stock, the_mark_decides_then_the_priority, kinds())
         .sample(2);
+    suite.each(UserMode, a_filters_action_sets_the_priority, kinds());
     suite
         .each(Stock, priority_ends_at_the_threshold, kinds())
         .sample(2);
@@ -114,6 +115,28 @@ fn the_mark_decides_then_the_priority(subject: &Subject) -> Result<()> {
             tier == wanted,
             "EF with mark {mark:#x} and priority {priority:#x} is in tier {tier}, not {wanted}"
         );
+    }
+    Ok(())
+}
+
+fn a_filters_action_sets_the_priority(subject: &Subject) -> Result<()> {
+    let mut bench = Bench::new(&format!("{subject} diffserv4"))?;
+    let own = subject.kind.classes.len();
+    // It overrides the sender's priority too.
+    bench.source.set_priority(HANDLE.0 | (own as u32 + 2))?;
+    for (port, minor) in [(1, own + 1), (3, own + 3), (9, own)] {
+        bench.near.tc(&format!(
+            "filter add parent 10: u32 match ip dport {port} 0xffff action skbedit priority 10:{minor}"
+        ))?;
+    }
+    for (port, wanted) in [(1, 1), (3, 3), (5, 2), (9, 4)] {
+        let tier = tier_of(&mut bench, marked(EF).to_port(port))?;
+        ensure!(tier == wanted, "port {port} is in tier {tier}");
+    }
+    // The last of the kind's own classes, for which port 9's priority stands.
+    if own != 0 {
+        let sent = bench.near.netlink.class_counters(own as u32)?.sent_packets;
+        ensure!(sent == 1, "class {own} sent {sent}");
     }
     Ok(())
 }

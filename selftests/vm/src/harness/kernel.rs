@@ -16,7 +16,7 @@ const MIN_AGE: Duration = Duration::from_secs(6);
 const WARNING: u32 = 4;
 
 /// Warnings that tell of the guest or of a test's input, and of no fault.
-const HARMLESS: [&str; 10] = [
+const HARMLESS: [&str; 11] = [
     "callbacks suppressed",
     "loading out-of-tree module taints kernel",
     "hrtimer: interrupt took",
@@ -25,6 +25,7 @@ const HARMLESS: [&str; 10] = [
     "hogged CPU for",
     "sch_tbf: burst",
     "plug qdisc 2: is non-work-conserving",
+    "htb: prio qdisc 1: is non-work-conserving",
     "HTB: quantum of class",
     "bytes leftover after parsing attributes",
 ];
