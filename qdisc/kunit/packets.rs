@@ -11,7 +11,7 @@ use crate::qdisc::Qdisc;
 use crate::sched::Discipline;
 use crate::uapi::attribute;
 use crate::uapi::option::{decimal, Opt};
-use crate::uapi::shared::{ECN, FLOWS, LIMIT, OVERLOAD, PROFILE, SPLIT_GSO};
+use crate::uapi::shared::{DIFFSERV, ECN, FLOWS, FLOW_MODE, LIMIT, OVERLOAD, PROFILE, SPLIT_GSO};
 use kernel::macros::kunit_tests;
 use kernel::prelude::*;
 
@@ -57,6 +57,8 @@ where
     Qdisc<Linux, D>: Send,
 {
     let mut qdisc = Detached::new::<Qdisc<Linux, D>>()?;
+    // One queue, whatever the kind's defaults, unless `options` ask for more.
+    set(&mut qdisc, &[(FLOW_MODE.erase(), 0), (DIFFSERV.erase(), 0)])?;
     set(&mut qdisc, options)?;
     Ok(qdisc)
 }

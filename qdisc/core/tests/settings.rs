@@ -9,7 +9,8 @@ use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::Opt;
 use aqm_core::uapi::settings::{Refusal, Settings};
 use aqm_core::uapi::shared::{
-    FlowMode, ECN, FLOWS, FLOW_MODE, LIMIT, OVERHEAD, PROFILE, QREF, RAW, TARGET,
+    DiffServ, FlowMode, DIFFSERV, ECN, FLOWS, FLOW_MODE, LIMIT, OVERHEAD, PROFILE, QREF, RAW,
+    TARGET,
 };
 use proptest::prelude::*;
 
@@ -62,7 +63,10 @@ fn the_number_of_flows_and_the_flow_mode_follow_each_other() {
     let shape = |settings: &Settings| (settings.value(&FLOWS), settings.value(&FLOW_MODE));
     let mode = |mode: FlowMode| (FLOW_MODE.erase(), Some(mode as u64));
     let flows = |count| (FLOWS.erase(), Some(count));
-    assert_eq!(shape(&raqm(&[])), (1, FlowMode::Blind));
+    assert_eq!(shape(&raqm(&[])), (1024, FlowMode::Triple));
+    for one in [flows(1), mode(FlowMode::Blind), (PROFILE.erase(), Some(1))] {
+        assert_eq!(shape(&raqm(&[one])), (1, FlowMode::Blind));
+    }
     assert_eq!(shape(&raqm(&[flows(64)])), (64, FlowMode::Flows));
     assert_eq!(
         shape(&raqm(&[mode(FlowMode::Triple)])),
@@ -77,6 +81,21 @@ fn the_number_of_flows_and_the_flow_mode_follow_each_other() {
         shape(&with(&single, &[mode(FlowMode::Hosts)]).unwrap()),
         (1024, FlowMode::Hosts)
     );
+}
+
+#[test]
+fn only_tuned_raqm_has_flow_queues_and_tiers_by_default() {
+    for (kind, profile) in KINDS.iter().flat_map(|kind| [(kind, 0), (kind, 1)]) {
+        let settings = with(&Settings::new(kind), &[(PROFILE.erase(), Some(profile))]).unwrap();
+        let expected = match (kind.name, profile) {
+            ("raqm", 0) => (FlowMode::Triple, DiffServ::Three),
+            _ => (FlowMode::Blind, DiffServ::BestEffort),
+        };
+        assert_eq!(
+            (settings.value(&FLOW_MODE), settings.value(&DIFFSERV)),
+            expected
+        );
+    }
 }
 
 #[test]

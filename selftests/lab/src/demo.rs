@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `make demo`: iperf3 and a video call through a FIFO, then through `raqm` without and with `flows`.
+//! `make demo`: iperf3 and a video call through a FIFO, then through `cake` and `raqm` as they come.
 
 use crate::{results, Chart, Report, Results, Scenario, Table};
 use anyhow::{ensure, Context, Result};

@@ -9,7 +9,7 @@
 //! ```no_run
 //! let results = aqm_lab::run_toml(
 //!     r#"
-//!     version = 1
+//!     version = 2
 //!     duration = "10s"
 //!     qdisc = [{ words = "pie target 5ms" }]
 //!     link = [{ rate = "10mbit" }]

@@ -50,7 +50,7 @@ enum Command {
     Cost(CostBench),
     /// In a guest: run flent's rrul through a gateway with raqm, and with cake
     Rrul(Rrul),
-    /// In a guest in virtual time: load a link through a FIFO, then through raqm
+    /// In a guest in virtual time: load a link through a FIFO, then through cake and raqm
     Demo {
         /// Where the plot goes
         #[arg(long, value_name = "DIRECTORY", default_value = "build/demo")]

@@ -19,12 +19,15 @@ const QDISCS: [(&str, &str); 9] = [
     ("pie", "pie target 5ms ecn"),
     ("fq_codel", "fq_codel"),
     ("cake", "cake bandwidth $link_rate besteffort flows"),
-    ("raqm", "raqm"),
+    ("raqm", "raqm flowblind besteffort"),
     ("rqaqm", "rqaqm"),
     ("api", "api"),
     ("redtail", "redtail"),
     ("nlred", "nlred"),
-    ("raqm-flows", "raqm bandwidth $link_rate flows 1024"),
+    (
+        "raqm-flows",
+        "raqm bandwidth $link_rate flows 1024 besteffort",
+    ),
 ];
 const ABOUT: &str = "The scenarios of RFC 7928, named by its sections, on real Linux TCP. The \
     drop-tail queue holds the bandwidth-delay product of the fastest link. Each figure is of a scenario's first window \

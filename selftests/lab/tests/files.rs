@@ -4,7 +4,7 @@
 
 use aqm_lab::{Rate, Report, Results, Run, Scenario};
 
-const PLAIN: &str = r#"version = 1
+const PLAIN: &str = r#"version = 2
 duration = "10s"
 [[qdisc]]
 words = "cake bandwidth 10mbit"
@@ -25,7 +25,10 @@ fn a_version_1_scenario_expands_to_every_variant_qdisc_and_seed() {
     assert_eq!(runs.len(), 2 * 2 * 2 * 2);
     assert_eq!(runs[0].label(), "slow 1.5mbit qref=20 [q] seed 1");
     assert_eq!(runs[15].label(), "rate=1gbit qref=50 [pie] seed 7");
-    assert_eq!(runs[4].qdisc.words, "raqm qref 50 capacity $link_rate");
+    assert_eq!(
+        runs[4].qdisc.words,
+        "raqm qref 50 capacity $link_rate flowblind besteffort"
+    );
     assert_eq!(
         (runs[0].setup.links[0].rate, runs[8].setup.links[0].rate),
         (Rate(1.5e6), Rate(1e9))
@@ -40,6 +43,58 @@ fn the_keys_that_later_releases_added_to_version_1_still_open() {
     assert_eq!(runs.len(), 3);
     assert_eq!(runs[0].vars["traffic.video.key_burst"], "42");
     assert!(runs[0].setup.links[0].changes.len() >= 9);
+}
+
+#[test]
+fn the_words_of_version_1_are_rewritten_to_mean_what_they_did() {
+    for (stored, now) in [
+        ("raqm", "raqm flowblind besteffort"),
+        (
+            "raqm_mq bandwidth $link_rate flows 64",
+            "raqm_mq bandwidth $link_rate flows 64 besteffort",
+        ),
+        ("raqm diffserv", "raqm diffserv flowblind"),
+        ("raqm gateway ingress", "raqm gateway ingress"),
+        (
+            "raqm gateway rtt 300ms",
+            "raqm gateway rtt 300ms target 5ms",
+        ),
+        (
+            "raqm gateway rtt 1s target 2ms",
+            "raqm gateway rtt 1s target 2ms",
+        ),
+        ("raqm paper rtt 300ms", "raqm paper rtt 300ms"),
+        (
+            "raqm gateway rtt 20ms Oceanic",
+            "raqm rtt 300ms target 15ms gateway rtt 20ms",
+        ),
+        (
+            "api satellite rtt 100ms",
+            "api rtt 1s target 50ms rtt 100ms",
+        ),
+        ("api interplanetary", "api rtt 10s target 10s"),
+        ("api overhead 22 docsis", "api docsis overhead 22"),
+        ("api ether-vlan overhead 18", "api overhead 18 ether-vlan"),
+        ("api conservative raw", "api raw conservative"),
+        ("pi2 mpu 0 ethernet ethernet", "pi2 ethernet mpu 0"),
+        ("cake overhead 22 docsis", "cake overhead 22 docsis"),
+    ] {
+        let run = |version| {
+            let text = format!(
+                "version = {version}\nduration = 9\n\
+                 qdisc = [{{ words = '{stored}', reverse = '{stored}' }}]\n\
+                 link = [{{ rate = 1e7 }}, {{ rate = 1e7, qdisc = '{stored}' }}, {{ rate = 1e7, reverse = true }}]\n\
+                 traffic = [{{ kind = 'bulk', rtt = '40ms' }}]"
+            );
+            Scenario::parse("s.toml", &text).unwrap().runs.remove(0)
+        };
+        for (run, words) in [(run(1), now), (run(2), stored)] {
+            assert_eq!(run.qdisc.name, stored);
+            assert_eq!(run.qdisc.words, words);
+            assert_eq!(run.vars["qdisc.reverse"], format!("{words:?}"));
+            assert_eq!(run.setup.links[1].qdisc.as_deref(), Some(words));
+        }
+    }
 }
 
 #[test]
@@ -87,7 +142,7 @@ fn a_mistake_is_reported_with_its_line() {
     Scenario::parse("s.toml", PLAIN).unwrap();
     let changes = "[[link]]\nchanges = [{ at = \"5s\", rate = \"1mbit\" }]";
     let mistakes = [
-        ("version = 1", "version = 2", 1, "version = 1"),
+        ("version = 2", "version = 3", 1, "version = 2"),
         ("\"10s\"", "\"10s", 2, "string"),
         ("\"10s\"", "\"0s\"", 2, "from 0.1s"),
         ("\"10s\"", "nan", 2, "a time from"),
@@ -168,7 +223,7 @@ fn a_key_of_real_traffic_is_refused_with_its_name_and_range() {
         ),
     ] {
         let message = error(&format!(
-            "version = 1\nduration = 9\n{top}\nqdisc = [{{ words = 'pie' }}]\n\
+            "version = 2\nduration = 9\n{top}\nqdisc = [{{ words = 'pie' }}]\n\
              [[link]]\nrate = '1mbit'\n{link}\n[[traffic]]\nrtt = 0\n{kind}\n{key}"
         ));
         assert!(message.contains(hint), "{message}");

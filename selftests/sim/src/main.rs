@@ -5,7 +5,6 @@
 
 use aqm_core::aqm::laws::KINDS;
 use aqm_core::math::units::Nanos;
-use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{BANDWIDTH, LIMIT, MAX_PACKETS, MEMLIMIT};
 use aqm_sim::dumbbell::{Dumbbell, Group};
 use aqm_sim::multiqueue::TxQueue;
@@ -33,7 +32,7 @@ fn shared_rate() {
         .flat_map(|rate| [(rate, 1), (rate, cores)])
     {
         let rate = gigabits * 125_000_000;
-        let settings = Settings::new(KINDS[0]).with([(BANDWIDTH.attr, Some(rate))]);
+        let settings = qdisc::single_queue(KINDS[0]).with([(BANDWIDTH.attr, Some(rate))]);
         let mut queues = TxQueue::all(&settings.expect("the rate is in range"), threads);
         let (origin, began) = (queues[0].world.now, Instant::now());
         thread::scope(|scope| {
@@ -69,7 +68,7 @@ fn laws() {
                 (LIMIT.attr, Some(MAX_PACKETS)),
                 (MEMLIMIT.attr, Some(MEMLIMIT.max)),
             ];
-            let settings = Settings::new(kind)
+            let settings = qdisc::single_queue(kind)
                 .with(limits)
                 .expect("the limits are in range");
             let group = Group {

@@ -6,7 +6,9 @@ use crate::platform::{Frame, World};
 use aqm_core::platform::DropReason;
 use aqm_core::qdisc::{self, Backlog, Change};
 use aqm_core::sched::Discipline;
+use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::settings::Settings;
+use aqm_core::uapi::shared::{DiffServ, FlowMode, DIFFSERV, FLOW_MODE};
 use aqm_core::uapi::stat::{ClassStats, Stat};
 use aqm_core::{aqm::laws, with_kinds};
 use std::collections::BTreeMap;
@@ -112,3 +114,14 @@ macro_rules! constructor {
 }
 
 with_kinds!(constructor);
+
+/// A kind with one queue, whatever its defaults. `flows` or a flow mode then gives it more.
+pub fn single_queue(kind: &'static Kind) -> Settings {
+    let request = [
+        (FLOW_MODE.attr, Some(FlowMode::Blind as u64)),
+        (DIFFSERV.attr, Some(DiffServ::BestEffort as u64)),
+    ];
+    Settings::new(kind)
+        .with(request)
+        .expect("every kind can have one queue")
+}

@@ -7,7 +7,6 @@ use aqm_core::math::units::{Nanos, Rate};
 use aqm_core::sched::Discipline;
 use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::Opt;
-use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
     DiffServ, FlowMode, ATM, BANDWIDTH, CEILING, DIFFSERV, FLOWS, FLOW_MODE, INGRESS, LIMIT, MPU,
     OVERHEAD, PROFILE,
@@ -24,7 +23,7 @@ fn make(kind: &'static Kind, options: &[(Opt, u64)]) -> (Box<dyn Qdisc>, World) 
     let request = options.iter().map(|(opt, value)| (opt.attr, Some(*value)));
     let mut world = World::new(1);
     (
-        qdisc::new(Settings::new(kind).with(request).unwrap(), &mut world),
+        qdisc::new(qdisc::single_queue(kind).with(request).unwrap(), &mut world),
         world,
     )
 }
@@ -281,7 +280,7 @@ fn raqm_aims_higher_for_downloads_only_with_flow_queueing() {
         ];
         raqm::aims(make(Raqm::KIND, &options).0.settings())[0]
     };
-    assert!(aim(FlowMode::Blind) == raqm::aims(&Settings::new(Raqm::KIND))[0]);
+    assert!(aim(FlowMode::Blind) == raqm::aims(&qdisc::single_queue(Raqm::KIND))[0]);
     assert!(aim(FlowMode::Flows) > aim(FlowMode::Blind));
 }
 

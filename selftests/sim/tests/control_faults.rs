@@ -7,7 +7,6 @@ use aqm_core::math::fixed::DECIMAL_ONE;
 use aqm_core::math::units::Nanos;
 use aqm_core::platform::Packet;
 use aqm_core::uapi::kind::Kind;
-use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
     BANDWIDTH, CAPACITY, CEILING, FLOWS, INGRESS, LIMIT, MAX_BURST, OVERHEAD, RTT, SPLIT_GSO,
 };
@@ -27,7 +26,7 @@ impl Link {
         let request = options.iter().map(|&(attr, value)| (attr, Some(value)));
         let mut world = World::new(1);
         Self {
-            qdisc: qdisc::new(Settings::new(kind).with(request).unwrap(), &mut world),
+            qdisc: qdisc::new(qdisc::single_queue(kind).with(request).unwrap(), &mut world),
             world,
         }
     }

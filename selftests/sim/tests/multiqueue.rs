@@ -12,7 +12,7 @@ use aqm_sim::platform::FRAME;
 use proptest::prelude::*;
 
 fn shaped(rate: u64) -> Settings {
-    Settings::new(KINDS[0])
+    aqm_sim::qdisc::single_queue(KINDS[0])
         .with([(BANDWIDTH.attr, Some(rate))])
         .unwrap()
 }

@@ -69,9 +69,10 @@ fn the_flag_counts_the_flows_and_without_it_the_option_does_with_a_note() {
     let with_flag = json("raqm bandwidth 95mbit flows 1024 --tcp-flows 8");
     assert_eq!(with_flag["link"]["flows"], 8.0);
     assert!(!has_note(&with_flag));
-    for words in ["flows 1024", "gateway"] {
+    // A flow mode's queues, and those that `raqm` has by default, are not taken for TCP flows.
+    for (words, flows) in [("flows 1024", 1024.0), ("gateway", 1.0), ("ecn", 1.0)] {
         let without = json(&format!("raqm bandwidth 95mbit {words}"));
-        assert_eq!(without["link"]["flows"], 1024.0);
+        assert_eq!(without["link"]["flows"], flows, "{words}");
         assert!(has_note(&without));
     }
     // Read that way, the option must not also switch redtail to its thresholds for flow queueing.

@@ -2,8 +2,8 @@
 
 //! The words of `tc-cake(8)`: its link types and round trips, which mean the same here.
 
-/// A link type: the framing that one word stands for.
-#[derive(Clone, Copy, PartialEq)]
+/// A link type. It adds to the line's overhead so far, and sets what else it names.
+#[derive(Clone, Copy)]
 pub(crate) struct LinkType {
     pub(crate) word: &'static str,
     pub(crate) overhead: i64,
@@ -42,8 +42,11 @@ pub(crate) const LINK_TYPES: &[LinkType] = &[
     coded("bridged-llcsnap", 32, "atm"),
     coded("ipoa-vcmux", 8, "atm"),
     coded("ipoa-llcsnap", 16, "atm"),
-    coded("conservative", 48, "atm"),
+    coded(CONSERVATIVE, 48, "atm"),
 ];
+
+/// The one link type that replaces the overhead so far: it is a bound for the whole link.
+pub(crate) const CONSERVATIVE: &str = "conservative";
 
 /// Adds one tag's bytes to the overhead, each time that it is given.
 pub(crate) const VLAN: &str = "ether-vlan";
@@ -52,16 +55,16 @@ pub(crate) const VLAN_TAG: i64 = 4;
 /// `cake` accepts this and does nothing, so old scripts still have it.
 pub(crate) const OBSOLETE: &str = "via-ethernet";
 
-/// The names for round trips, with their `rtt` and `target` in microseconds.
-pub(crate) const ROUND_TRIPS: &[(&str, u64, u64)] = &[
-    ("datacentre", 100, 5),
-    ("lan", 1000, 50),
-    ("metro", 10_000, 500),
-    ("regional", 30_000, 1500),
-    ("internet", 100_000, 5000),
-    ("oceanic", 300_000, 15_000),
-    ("satellite", 1_000_000, 50_000),
-    ("interplanetary", 1_000_000_000, 50_000_000),
+/// The names for round trips, in microseconds.
+pub(crate) const ROUND_TRIPS: &[(&str, u64)] = &[
+    ("datacentre", 100),
+    ("lan", 1000),
+    ("metro", 10_000),
+    ("regional", 30_000),
+    ("internet", 100_000),
+    ("oceanic", 300_000),
+    ("satellite", 1_000_000),
+    ("interplanetary", 1_000_000_000),
 ];
 
 /// The one word of `cake`'s that is refused, and why.

@@ -58,9 +58,7 @@ impl ClassUsage {
 
     /// The members that it adds to a class's JSON object.
     pub fn json(&self) -> impl Iterator<Item = (String, Json)> + '_ {
-        let host = self
-            .host()
-            .map(|host| ("host".to_owned(), Json::word(&host)));
+        let host = self.host().map(|host| ("host".to_owned(), Json::of(host)));
         host.into_iter().chain(
             self.values()
                 .map(|(stat, value)| (stat.key.to_owned(), Json::new(stat.unit, value))),

@@ -14,6 +14,7 @@ use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::{Opt, Unit};
 use aqm_core::uapi::shared::{self, FlowMode, AVG_DQ_RATE, ECN_MARK};
 use aqm_core::uapi::stat::Stat;
+use serde_json::Value;
 use std::collections::BTreeMap;
 use std::fmt;
 
@@ -25,22 +26,19 @@ const STATS_TO_A_LINE: usize = 4;
 pub struct Json(String);
 
 impl Json {
-    fn null() -> Self {
-        Self("null".to_owned())
-    }
-
-    /// The tables' words need no escapes.
-    pub(crate) fn word(word: &str) -> Self {
-        Self(format!("\"{word}\""))
+    pub(crate) fn of(value: impl Into<Value>) -> Self {
+        Self(value.into().to_string())
     }
 
     pub(crate) fn new(unit: Unit, value: u64) -> Self {
-        Self(match unit {
-            Unit::Flag { .. } => (value != 0).to_string(),
-            Unit::Mask => Self::word(&show_value(unit, value)).0,
-            Unit::Signed | Unit::Decimal => show_value(unit, value),
-            _ => chosen(unit, value).map_or_else(|| value.to_string(), |word| Self::word(word).0),
-        })
+        match unit {
+            Unit::Flag { .. } => Self::of(value != 0),
+            Unit::Mask => Self::of(show_value(unit, value)),
+            Unit::Signed => Self::of(value as i64),
+            // As a float it would lose digits.
+            Unit::Decimal => Self(show_value(unit, value)),
+            _ => chosen(unit, value).map_or_else(|| Self::of(value), Self::of),
+        }
     }
 }
 
@@ -119,9 +117,9 @@ impl Options {
     pub fn json(&self) -> impl Iterator<Item = (String, Json)> + '_ {
         self.kind.options().map(|opt| {
             let value = match (self.values.get(&opt.attr), opt.zero_word) {
-                (None, _) => Json::null(),
-                (Some(None), _) => Json::word("auto"),
-                (Some(Some(0)), Some(word)) => Json::word(word),
+                (None, _) => Json::of(Value::Null),
+                (Some(None), _) => Json::of("auto"),
+                (Some(Some(0)), Some(word)) => Json::of(word),
                 (Some(&Some(value)), _) => Json::new(
                     opt.json.map_or(opt.unit, |(_, words)| Unit::Words(words)),
                     value,
@@ -161,7 +159,10 @@ impl Statistics {
     pub fn json(&self) -> impl Iterator<Item = (String, Json)> + '_ {
         self.kind.stats().map(|stat| {
             let value = self.get(stat).map(|value| Json::new(stat.unit, value));
-            (stat.key.to_owned(), value.unwrap_or_else(Json::null))
+            (
+                stat.key.to_owned(),
+                value.unwrap_or_else(|| Json::of(Value::Null)),
+            )
         })
     }
 

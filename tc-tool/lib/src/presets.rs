@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Words that stand for several options. Any of those that is named overrides them.
+//! Words that stand for several options.
 
 use crate::cake::ROUND_TRIPS;
 use aqm_core::uapi::option::Opt;
 use aqm_core::uapi::shared::{
     DiffServ, FlowMode, DEFAULT_FLOWS, DIFFSERV, FLOWS, FLOW_MODE, L4S, NAT, RTT, TARGET,
+    TARGETS_IN_RTT,
 };
 
 /// The settings for the interface that faces the provider.
@@ -27,15 +28,8 @@ pub(crate) fn gateway(is_ingress: bool) -> Vec<(Opt, u64)> {
     ]
 }
 
-/// Each name for a round trip, and what it stands for within the options' ranges.
+/// Each name for a round trip, and what it stands for.
 pub(crate) fn round_trips() -> impl Iterator<Item = (&'static str, Vec<(Opt, u64)>)> {
-    ROUND_TRIPS.iter().map(|&(word, rtt, target)| {
-        let values = [(RTT, rtt), (TARGET, target)];
-        (
-            word,
-            values
-                .map(|(opt, value)| (opt.erase(), value.clamp(opt.min, opt.max)))
-                .into(),
-        )
-    })
+    let values = |rtt| vec![(RTT.erase(), rtt), (TARGET.erase(), rtt / TARGETS_IN_RTT)];
+    (ROUND_TRIPS.iter()).map(move |&(word, rtt)| (word, values(rtt)))
 }

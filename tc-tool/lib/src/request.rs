@@ -12,12 +12,13 @@ use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::{Opt, Unit};
 use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
-    DiffServ, FlowMode, ATM, DIFFSERV, FLOWS, FLOW_MODE, INGRESS, MPU, OVERHEAD, RAW,
+    DiffServ, FlowMode, ATM, DIFFSERV, FLOWS, FLOW_MODE, INGRESS, MPU, OVERHEAD, PROFILE, RAW, RTT,
+    TARGET, TARGETS_IN_RTT,
 };
 use std::collections::BTreeMap;
 
-/// The options that some words name. Their order does not matter, except that the last value of a
-/// repeated option counts.
+/// The options that some words name. As in `cake`, the words act in order: the last value of an
+/// option counts, and a link type adds to the overhead before it.
 #[derive(Clone, Debug)]
 pub struct Request {
     kind: &'static Kind,
@@ -33,8 +34,7 @@ impl Request {
     ) -> Result<Self, Error> {
         let values = BTreeMap::new();
         let mut request = Self { kind, values };
-        let (mut link_type, mut tags) = (None::<&LinkType>, 0);
-        let (mut round_trip, mut is_gateway) = (Vec::new(), false);
+        let (mut named_rtt, mut is_gateway) = (None, false);
         let mut words = words.iter().map(AsRef::as_ref).peekable();
         while let Some(typed) = words.next() {
             let word = typed.to_ascii_lowercase();
@@ -46,13 +46,11 @@ impl Request {
                 bare_words(kind).filter(|(w, _)| *w == word && (ends_here || word != FLOWS.word));
             if ends_here && word == DIFFSERV.word {
                 // As in `cake`, where it is older than the other modes.
-                request
-                    .values
-                    .insert(DIFFSERV.attr, Some(DiffServ::Four as u64));
+                request.set(&DIFFSERV, Some(DiffServ::Four as u64));
             } else if let Some((_, (opt, value))) = bare.next() {
                 let auto = words.next_if(|next| next.eq_ignore_ascii_case("auto"));
                 let value = value.filter(|_| auto.is_none());
-                request.values.insert(opt.attr, value);
+                request.set(opt, value);
             } else if let Some((_, opt)) = leading_words(kind).find(|(w, _)| *w == word) {
                 let text = words.next();
                 let text = text.ok_or_else(|| refusal(opt, "the value is missing"))?;
@@ -64,52 +62,64 @@ impl Request {
                 {
                     request.values.remove(&FLOW_MODE.attr);
                 }
-                request.values.insert(opt.attr, value);
-            } else if let Some(new) = cake::LINK_TYPES.iter().find(|link| link.word == word) {
-                if let Some(old) = link_type.replace(new).filter(|old| *old != new) {
-                    return Err(Error(format!(
-                        "\"{}\" and \"{word}\" each describe the whole link: give one of them, or \
-                         the sum as \"overhead\".",
-                        old.word
-                    )));
-                }
-            } else if let Some((_, values)) = presets::round_trips().find(|(w, _)| *w == word) {
-                round_trip = values;
+                named_rtt = named_rtt.filter(|_| opt.attr != RTT.attr);
+                request.set(opt, value);
+            } else if let Some(link) = cake::LINK_TYPES.iter().find(|link| link.word == word) {
+                request.add_link_type(link)?;
+            } else if let Some(&(_, rtt)) = cake::ROUND_TRIPS.iter().find(|(w, _)| *w == word) {
+                named_rtt = Some(rtt);
+                request.set(&RTT, named_rtt);
             } else if word == presets::GATEWAY {
                 is_gateway = true;
             } else if word == cake::VLAN {
-                tags += 1;
+                request.add_overhead(cake::VLAN_TAG);
             } else if word != cake::OBSOLETE {
                 return Err(unknown(kind, typed));
             }
         }
-        request.frame(link_type, tags)?;
+        if let Some(sum) = request.get(&OVERHEAD).filter(|&sum| !OVERHEAD.allows(sum)) {
+            let fault = format!("the framing words add up to {}", sum as i64);
+            return Err(refusal(&OVERHEAD.erase(), &fault));
+        }
+        if let Some(rtt) = named_rtt {
+            // A target that follows `rtt` is left to do so, or a later `rtt` would not move it.
+            let is_fixed = request.get(&PROFILE) == Some(1)
+                || kind
+                    .option(TARGET.attr)
+                    .is_some_and(|it| it.tuned.is_some());
+            request.imply(&TARGET, is_fixed.then_some(rtt / TARGETS_IN_RTT));
+        }
         let gateway = is_gateway.then(|| presets::gateway(request.get(&INGRESS) == Some(1)));
-        for (opt, value) in gateway.into_iter().flatten().chain(round_trip) {
+        for (opt, value) in gateway.into_iter().flatten() {
             request.imply(&opt, Some(value));
         }
         Ok(request)
     }
 
-    /// Fills in the framing that a link type or `raw` implies and that no word has named.
-    fn frame(&mut self, link_type: Option<&LinkType>, tags: i64) -> Result<(), Error> {
-        let raw = self.get(&RAW) == Some(1);
-        if let Some(link) = link_type {
-            self.imply(&OVERHEAD, Some(link.overhead as u64));
-            if link.mpu.is_some() {
-                self.imply(&MPU, link.mpu);
-            }
-            if let Some(coding) = link.coding {
-                self.imply(&ATM, read_value(&ATM, coding, None)?);
-            }
+    fn set<T>(&mut self, opt: &Opt<T>, value: Option<u64>) {
+        self.values.insert(opt.attr, value);
+        // `raw` undoes the overhead and the coding before it, but not `mpu`.
+        if opt.attr == RAW.attr && value == Some(1) {
+            self.values.remove(&OVERHEAD.attr);
+            self.values.insert(ATM.attr, None);
         }
-        if raw {
-            self.imply(&ATM, None);
+    }
+
+    fn add_overhead(&mut self, bytes: i64) {
+        let sum = self.get(&OVERHEAD).unwrap_or(0) as i64 + bytes;
+        self.set(&OVERHEAD, Some(sum as u64));
+    }
+
+    fn add_link_type(&mut self, link: &LinkType) -> Result<(), Error> {
+        if link.word == cake::CONSERVATIVE {
+            self.set(&OVERHEAD, None);
         }
-        if tags > 0 {
-            let sum = self.get(&OVERHEAD).unwrap_or(0) as i64 + tags * cake::VLAN_TAG;
-            let sum = read_value(&OVERHEAD, &sum.to_string(), None)?;
-            self.values.insert(OVERHEAD.attr, sum);
+        self.add_overhead(link.overhead);
+        if link.mpu.is_some() {
+            self.set(&MPU, link.mpu);
+        }
+        if let Some(coding) = link.coding {
+            self.set(&ATM, read_value(&ATM, coding, None)?);
         }
         Ok(())
     }

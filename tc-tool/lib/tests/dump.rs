@@ -90,7 +90,7 @@ proptest! {
 #[test]
 fn json_has_the_documented_forms() {
     for kind in KINDS {
-        let plain = object(added(kind, "").1.json());
+        let plain = object(added(kind, "flowblind besteffort").1.json());
         let line = "paper bandwidth 40gbit overhead -4 ptm no-split-gso overload 1 target 1.5ms gateway ack-filter fwmark 48";
         let set = object(added(kind, line).1.json());
         for (key, before, after) in [
@@ -121,7 +121,7 @@ fn the_brief_form_has_the_main_options_and_the_given_ones() {
     let brief = |line| added(KINDS[0], line).1.brief();
     assert_eq!(
         brief(""),
-        "bandwidth unlimited target 5ms rtt 100ms flowblind nonat besteffort raw overhead 0 "
+        "bandwidth unlimited target 5ms rtt 100ms triple-isolate nonat diffserv3 raw overhead 0 "
     );
     assert_eq!(
         brief("bandwidth 19mbit gateway docsis limit 500"),

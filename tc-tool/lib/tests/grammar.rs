@@ -5,6 +5,7 @@
 use aqm_core::aqm::laws::KINDS;
 use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::{Opt, Unit};
+use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::*;
 use aqm_tc::{Error, Request};
 
@@ -209,12 +210,17 @@ fn flows_and_diffserv_need_no_value() {
     refuses("flows many", &["flows", "1 to 65536"]);
 }
 
-#[test]
-fn named_options_override_presets_wherever_they_stand() {
-    let same = |line, meaning| {
-        let values = |line| Vec::from_iter(parse(KINDS[0], line).unwrap().values());
+/// Every kind sends the same for both lines.
+#[track_caller]
+fn same(line: &str, meaning: &str) {
+    for kind in KINDS {
+        let values = |line| Vec::from_iter(parse(kind, line).unwrap().values());
         assert_eq!(values(line), values(meaning), "{line}");
-    };
+    }
+}
+
+#[test]
+fn named_options_override_gateway_wherever_they_stand() {
     same("gateway", "flows 1024 nat l4s dual-srchost diffserv3");
     same(
         "gateway ingress",
@@ -224,9 +230,39 @@ fn named_options_override_presets_wherever_they_stand() {
         "diffserv4 gateway nonat",
         "flows 1024 nonat l4s dual-srchost diffserv4",
     );
-    same("metro", "rtt 10ms target 500us");
-    same("rtt 20ms oceanic", "rtt 20ms target 15ms");
-    same("interplanetary", "rtt 10s target 10s");
+}
+
+#[test]
+fn the_last_round_trip_counts_and_a_given_target_overrides_its_name() {
+    same("paper metro", "paper rtt 10ms target 500us");
+    same("rtt 20ms oceanic", "oceanic");
+    same("satellite rtt 100ms", "rtt 100ms");
+    same("target 2ms satellite", "rtt 1s target 2ms");
+    for kind in KINDS {
+        let settings = parse(kind, "interplanetary").unwrap().settings().unwrap();
+        assert_eq!(settings.get(&RTT), Some(1000 * SECOND));
+        assert_eq!(settings.get(&TARGET), Some(50 * SECOND));
+    }
+}
+
+#[test]
+fn the_target_follows_rtt_only_in_tuned_raqm_and_until_it_is_given() {
+    let after = |name, lines: &[&str]| {
+        let kind = KINDS.iter().find(|kind| kind.name == name).unwrap();
+        let change = |settings: Settings, line: &&str| {
+            settings.with(parse(kind, line).unwrap().values()).unwrap()
+        };
+        let settings = lines.iter().fold(Settings::new(kind), change);
+        settings.get(&TARGET).unwrap()
+    };
+    assert_eq!(after("raqm", &["rtt 300ms"]), 15_000);
+    assert_eq!(after("raqm", &["satellite", "rtt 100ms"]), 5000);
+    assert_eq!(after("raqm", &["target 2ms", "rtt 300ms"]), 2000);
+    assert_eq!(after("raqm", &["target 2ms", "oceanic"]), 15_000);
+    assert_eq!(after("raqm", &["target 2ms metro", "target auto"]), 500);
+    assert_eq!(after("raqm", &["rtt 300ms", "paper"]), 5000);
+    assert_eq!(after("api", &["rtt 300ms"]), 5000);
+    assert_eq!(after("api", &["oceanic"]), 15_000);
 }
 
 #[test]
@@ -266,26 +302,28 @@ fn link_types_mean_what_they_do_in_cake() {
     );
     sends("ether-vlan ether-vlan", &[(OVERHEAD.erase(), Some(8))]);
     sends("raw", &[(RAW.erase(), Some(1)), (ATM.erase(), None)]);
-    refuses("docsis pppoe-ptm", &["docsis", "pppoe-ptm"]);
-    refuses("overhead 256 ether-vlan", &["-64 to 256"]);
+    refuses("overhead 256 ether-vlan", &["260", "-64 to 256"]);
 }
 
 #[test]
-fn overhead_is_charged_once_in_any_order() {
-    sends("overhead 18 overhead 18", &[(OVERHEAD.erase(), Some(18))]);
+fn framing_words_act_in_order() {
+    same("overhead 18 overhead 18", "overhead 18");
+    same("overhead 22 docsis", "overhead 40 mpu 64 noatm");
+    same("docsis overhead 22", "overhead 22 mpu 64 noatm");
+    same("ether-vlan overhead 18", "overhead 18");
+    same("ethernet pppoe-ptm", "overhead 68 mpu 84 ptm");
+    same("ethernet conservative", "overhead 48 mpu 84 atm");
+    same("overhead 256 ether-vlan overhead 4", "overhead 4");
+    same("conservative raw", "raw");
+    same("docsis raw", "raw mpu 64");
     sends(
-        "ethernet ethernet",
-        &[(OVERHEAD.erase(), Some(38)), (MPU.erase(), Some(84))],
+        "raw pppoa-llc",
+        &[
+            (RAW.erase(), Some(1)),
+            (OVERHEAD.erase(), Some(14)),
+            (ATM.erase(), Some(1)),
+        ],
     );
-    for line in ["overhead 22 pppoe-ptm", "pppoe-ptm overhead 22"] {
-        sends(
-            line,
-            &[(OVERHEAD.erase(), Some(22)), (ATM.erase(), Some(2))],
-        );
-    }
-    for line in ["atm raw", "raw atm"] {
-        sends(line, &[(RAW.erase(), Some(1)), (ATM.erase(), Some(1))]);
-    }
 }
 
 #[test]

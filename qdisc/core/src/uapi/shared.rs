@@ -18,6 +18,11 @@ const SLOWEST: u64 = 1000;
 /// 10 Tbit/s.
 const FASTEST: u64 = 1_250_000_000_000;
 
+/// `cake`'s `interplanetary`.
+const MAX_RTT: u64 = 1000 * SECOND;
+/// A target that follows `rtt` is this many times shorter, as in `cake`.
+pub const TARGETS_IN_RTT: u64 = 20;
+
 /// The queues of a flow mode unless `flows` gives their number: as many as `cake` has.
 pub const DEFAULT_FLOWS: u64 = 1024;
 
@@ -84,10 +89,19 @@ pub const CAPACITY: Opt<Rate> = Opt::rate(
 pub const TARGET: Opt<Nanos> = Opt::time(
     4,
     "target",
-    "The queueing delay to hold. In effect it is never less than the time of 1.5 MTUs.",
+    "The queueing delay that the law steers by. In effect it is never less than the time of 1.5 MTUs.",
 )
-.range(1, 10 * SECOND)
+.range(1, MAX_RTT / TARGETS_IN_RTT)
 .default(5000);
+/// [`TARGET`] for a kind whose `tuned` profile takes it from `rtt`, as `cake` does.
+pub const TARGET_FROM_RTT: Opt<Nanos> = Opt::time(
+    TARGET.attr,
+    TARGET.word,
+    "The queueing delay that the law steers by. Auto is a twentieth of rtt. In effect it is never \
+     less than the time of 1.5 MTUs.",
+)
+.range(TARGET.min, TARGET.max)
+.paper(5000);
 pub const QREF: Opt<u32> = Opt::packets(
     5,
     "qref",
@@ -101,7 +115,7 @@ pub const RTT: Opt<Nanos> = Opt::time(
     "rtt",
     "The longest usual round trip, to which gains are scaled.",
 )
-.range(100, 10 * SECOND)
+.range(100, MAX_RTT)
 .default(100_000);
 pub const AVPKT: Opt<u32> = Opt::size(
     7,
@@ -132,7 +146,7 @@ pub const FLOWS: Opt<u32> = Opt::count(
     11,
     "flows",
     "More than 1 gives that many hashed queues, served by deficit round robin with sparse flows \
-     first. A flow mode makes the default 1024.",
+     first. Unless it is given, flowblind has one queue and the other flow modes have 1024.",
 )
 .range(1, 65536)
 .default(1);
@@ -230,8 +244,8 @@ pub const FLOW_MODE: Opt<FlowMode> = Opt::words(
     ],
     "What shares the link equally: nothing, source addresses, destinations, pairs of both, or \
      flows. The dual modes share it first between hosts and then between each host's flows, and \
-     triple-isolate does so for whichever end has more flows. The default is flows if their number \
-     is given.",
+     triple-isolate does so for whichever end has more flows. With flows N and no mode, the mode \
+     is flows.",
 )
 .default(0);
 pub const NAT: Opt<bool> = Opt::boolean(

@@ -4,7 +4,8 @@
 
 use super::option::{Opt, Value};
 use super::shared::{
-    FlowMode, DEFAULT_FLOWS, FLOWS, FLOW_MODE, OVERHEAD, PROFILE, QREF, RAW, TARGET,
+    FlowMode, DEFAULT_FLOWS, FLOWS, FLOW_MODE, OVERHEAD, PROFILE, QREF, RAW, RTT, TARGET,
+    TARGETS_IN_RTT,
 };
 
 /// The most options that a kind can have, shared ones included. It is no part of the interface,
@@ -69,16 +70,21 @@ impl<K: Table> Values<K> {
     }
 
     /// The default of an option that follows another.
-    fn implied(&self, attr: u16) -> Option<u64> {
-        if attr == QREF.attr {
+    fn implied(&self, attr: u16, default: Option<u64>) -> Option<u64> {
+        if attr == TARGET.attr {
+            default.or_else(|| Some(self.get(&RTT)? / TARGETS_IN_RTT))
+        } else if attr == QREF.attr {
             self.given(&TARGET).map(|_| 0)
         } else if attr == RAW.attr {
             self.given(&OVERHEAD).map(|_| 0)
         } else if attr == FLOWS.attr {
             let isolates = self.given(&FLOW_MODE)? != FlowMode::Blind as u64;
-            isolates.then_some(DEFAULT_FLOWS)
+            Some(if isolates { DEFAULT_FLOWS } else { 1 })
         } else if attr == FLOW_MODE.attr {
-            (self.given(&FLOWS)? > 1).then_some(FlowMode::Flows as u64)
+            Some(match self.given(&FLOWS)? {
+                1 => FlowMode::Blind as u64,
+                _ => FlowMode::Flows as u64,
+            })
         } else {
             None
         }
@@ -93,7 +99,7 @@ impl<K: Table> Values<K> {
             opt.tuned
         };
         self.given_attr(attr)
-            .or_else(|| self.implied(attr))
+            .or_else(|| self.implied(attr, default))
             .or(default)
     }
 

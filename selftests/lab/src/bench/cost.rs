@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::{fs, time::Duration};
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const FAST_LINK: u64 = 20_000_000_000;
 const USUAL_FLOWS: u32 = 16;
 /// About 8 ms, which the laws act on.
@@ -22,11 +22,15 @@ const SWEEP: [u32; 4] = [10, 100, 1000, 10_000];
 /// Ours, its peer, and the greatest ratios allowed: with an empty queue, and with a backlog.
 /// `bandwidth` gets the link's rate.
 const PAIRS: [(&str, &str, [f64; 2]); 11] = [
-    ("raqm", "pie target 5ms", [1.0, 1.0]),
+    (ONE_QUEUE, "pie target 5ms", [1.0, 1.0]),
     ("rqaqm", "pie target 5ms", [1.05, 1.05]),
     ("api", "pie target 5ms", [1.05, 1.05]),
     ("nlred", "pie target 5ms", [1.05, 1.05]),
-    ("raqm bandwidth", "cake bandwidth besteffort", [0.70, 0.70]),
+    (
+        "raqm bandwidth flowblind besteffort",
+        "cake bandwidth besteffort",
+        [0.70, 0.70],
+    ),
     (
         FLOW_QUEUEING,
         "cake bandwidth besteffort flows",
@@ -38,12 +42,12 @@ const PAIRS: [(&str, &str, [f64; 2]); 11] = [
         [0.85, 0.85],
     ),
     (
-        "raqm_mq bandwidth flows, 4 queues",
-        "raqm bandwidth flows, 4 queues",
+        "raqm_mq bandwidth besteffort flows, 4 queues",
+        "raqm bandwidth besteffort flows, 4 queues",
         [1.1, 1.1],
     ),
     (
-        "raqm_mq bandwidth flows, 4 queues",
+        "raqm_mq bandwidth besteffort flows, 4 queues",
         "cake_mq bandwidth besteffort flows, 4 queues",
         [0.85, 0.85],
     ),
@@ -62,7 +66,8 @@ const PAIRS: [(&str, &str, [f64; 2]); 11] = [
 const FOUR_QUEUES: &str = ", 4 queues";
 /// The goal for the memory of an idle instance of [`FLOW_QUEUEING`].
 const MAX_IDLE_KB: f64 = 96.0;
-const FLOW_QUEUEING: &str = "raqm bandwidth flows 1024";
+const FLOW_QUEUEING: &str = "raqm bandwidth flows 1024 besteffort";
+const ONE_QUEUE: &str = "raqm flowblind besteffort";
 const OTHERS: [&str; 5] = [
     "pfifo",
     "codel",
@@ -70,7 +75,7 @@ const OTHERS: [&str; 5] = [
     "fq_pie target 5ms",
     "redtail bandwidth",
 ];
-const SWEPT: [&str; 2] = ["raqm", FLOW_QUEUEING];
+const SWEPT: [&str; 2] = [ONE_QUEUE, FLOW_QUEUEING];
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -89,6 +94,17 @@ struct Case {
     state: State,
     #[serde(flatten)]
     reading: Reading,
+}
+
+impl Case {
+    /// In version 1, `raqm` had one queue and no tiers unless its words said otherwise.
+    fn rename_from_version_1(&mut self) {
+        self.qdisc = match self.qdisc.as_str() {
+            "raqm" | "raqm bandwidth" => format!("{} flowblind besteffort", self.qdisc),
+            "raqm bandwidth flows 1024" => FLOW_QUEUEING.into(),
+            other => other.replace("bandwidth flows,", "bandwidth besteffort flows,"),
+        };
+    }
 }
 
 /// What the cost benchmark measured.
@@ -227,8 +243,12 @@ impl Costs {
         if !path.exists() {
             return Ok(Self::default());
         }
-        let costs: Self = serde_json::from_slice(&fs::read(&path)?)
+        let mut costs: Self = serde_json::from_slice(&fs::read(&path)?)
             .with_context(|| format!("cannot read {}", path.display()))?;
+        if costs.version == 1 {
+            costs.cases.iter_mut().for_each(Case::rename_from_version_1);
+            costs.version = VERSION;
+        }
         ensure!(
             costs.version == VERSION,
             "{} is not of version {VERSION}",
@@ -346,5 +366,37 @@ impl Costs {
             self.idle_kb,
         ));
         scores
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_qdiscs_of_version_1_are_known_by_their_words_of_today() {
+        for (stored, now) in [
+            ("raqm", ONE_QUEUE),
+            ("raqm bandwidth", "raqm bandwidth flowblind besteffort"),
+            ("raqm bandwidth flows 1024", FLOW_QUEUEING),
+            (
+                "raqm_mq bandwidth flows, 4 queues",
+                "raqm_mq bandwidth besteffort flows, 4 queues",
+            ),
+            ("raqm bandwidth gateway", "raqm bandwidth gateway"),
+        ] {
+            let mut case = Case {
+                qdisc: stored.into(),
+                state: State::Backlog,
+                reading: Reading {
+                    instructions: 1.0,
+                    queued: 0.0,
+                    loss: 0.0,
+                },
+            };
+            case.rename_from_version_1();
+            assert_eq!(case.qdisc, now);
+            assert!(PAIRS.iter().any(|pair| pair.0 == now), "{now} has no goal");
+        }
     }
 }

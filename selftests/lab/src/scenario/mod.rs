@@ -4,6 +4,7 @@
 
 mod budget;
 mod capacity;
+mod migration;
 mod options;
 mod resolve;
 mod rules;
@@ -25,7 +26,7 @@ use std::{fs::File, io::Read, ops::Range, path::Path};
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 use toml::Spanned;
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const MAX_DOUBTS: usize = 20;
 
 /// A scenario file, expanded.
@@ -130,12 +131,12 @@ fn expand(name: &str, text: &str, folder: &Path) -> Result<(Scenario, Vec<Locate
     }
     let mut file = DeTable::parse(text)?.into_inner();
     let version_at = locate(&file, "version");
-    if take(&mut file, "version")? != Some(VERSION) {
+    let Some(version @ 1..=VERSION) = take(&mut file, "version")? else {
         return Err(Located::new(
             version_at,
-            format!("this lab reads scenarios with `version = {VERSION}`"),
+            format!("this lab reads scenarios with `version = {VERSION}` or an earlier one"),
         ));
-    }
+    };
     let mut doubts = Vec::new();
     let seeds = take_seeds(&mut file, &mut doubts)?;
     let mut scenario = Scenario {
@@ -180,7 +181,7 @@ fn expand(name: &str, text: &str, folder: &Path) -> Result<(Scenario, Vec<Locate
             qdiscs,
             selected,
             doubts: found,
-        } = resolve(&file, &variant.name(), &mut traces, &mut budget)?;
+        } = resolve(&file, version, &variant.name(), &mut traces, &mut budget)?;
         for doubt in found {
             if doubts.len() < MAX_DOUBTS && doubts.iter().all(|d| d.offset != doubt.offset) {
                 doubts.push(doubt);

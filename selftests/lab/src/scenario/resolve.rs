@@ -5,7 +5,7 @@
 use super::budget::Budget;
 use super::capacity::{Capacity, Traces};
 use super::options::{self, Options, QdiscOptions};
-use super::{locate, rules, take, Link, Located, Qdisc, Setup, Traffic};
+use super::{locate, migration, rules, take, Link, Located, Qdisc, Setup, Traffic};
 use serde::{de::DeserializeOwned, Deserialize, Serialize};
 use std::ops::Range;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
@@ -101,6 +101,7 @@ fn reserve_rate(link: &mut DeTable) -> Result<(), Located> {
 
 pub(super) fn resolve(
     file: &DeTable,
+    version: u32,
     variant: &str,
     traces: &mut Traces,
     budget: &mut Budget,
@@ -148,6 +149,15 @@ pub(super) fn resolve(
     options
         .traffic
         .resize_with(setup.traffic.len(), Default::default);
+
+    if version == 1 {
+        let compared = qdiscs.iter_mut().map(|qdisc| &mut qdisc.words);
+        let reverse = qdisc_options.iter_mut().flat_map(|it| &mut it.reverse);
+        let fixed = setup.links.iter_mut().flat_map(|link| &mut link.qdisc);
+        for words in compared.chain(reverse).chain(fixed) {
+            *words = migration::from_version_1(words);
+        }
+    }
 
     let located = |fault: rules::Fault| Located::new(locate(file, &fault.key), fault.message);
     rules::check_sizes(&setup, &qdiscs).map_err(located)?;

@@ -14,7 +14,7 @@ pub fn run(words: &str, rate: &str, settings: &str, traffic: &str) -> Result<Run
         format!("link = [{{ rate = '{rate}' }}]")
     };
     let scenario = format!(
-        "version = 1\nsample = '20ms'\nqdisc = [{{ words = '{words}' }}]\ntraffic = [{traffic}]\n{link}\n{settings}"
+        "version = 2\nsample = '20ms'\nqdisc = [{{ words = '{words}' }}]\ntraffic = [{traffic}]\n{link}\n{settings}"
     );
     aqm_lab::run_toml(&scenario)?
         .pop()

@@ -61,9 +61,22 @@ pub fn kinds() -> impl Iterator<Item = Subject> + Clone {
     kinds_with(&[""])
 }
 
-/// Every kind, with one queue and with many.
+/// The words for one queue, whatever the kind's defaults.
+const ONE_QUEUE: &str = "flowblind besteffort";
+
+/// Every kind with one queue.
+pub fn single_queues() -> impl Iterator<Item = Subject> + Clone {
+    kinds_with(&[ONE_QUEUE])
+}
+
+/// The same, and `raqm` as it comes: so every kind's default is among them.
+pub fn single_queues_and_defaults() -> impl Iterator<Item = Subject> + Clone {
+    single_queues().chain(kinds().take(1))
+}
+
+/// Every kind as it comes, with one queue and with many.
 pub fn kinds_and_flows() -> impl Iterator<Item = Subject> + Clone {
-    kinds_with(&["", "flows 64"])
+    single_queues_and_defaults().chain(kinds_with(&["flows 64 besteffort"]))
 }
 
 /// Every kind's `<kind>_mq`, as it comes.

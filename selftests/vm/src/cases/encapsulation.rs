@@ -11,7 +11,7 @@ inventory::submit!(File(|suite| {
         .each(
             Stock,
             a_signal_is_a_mark_if_possible_and_else_a_drop,
-            cross(kinds(), &Wrapping::ALL),
+            cross(single_queues_and_defaults(), &Wrapping::ALL),
         )
         .cost(1)
         .sample(10);

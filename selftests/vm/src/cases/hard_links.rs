@@ -13,31 +13,43 @@ use std::{net::UdpSocket, thread};
 
 inventory::submit!(File(|suite| {
     suite
-        .each(Stock, a_64_kb_packet_is_split_on_a_slow_link, kinds())
+        .each(
+            Stock,
+            a_64_kb_packet_is_split_on_a_slow_link,
+            single_queues_and_defaults(),
+        )
         .cost(1);
     suite
-        .each(Stock, offloads_keep_p99_under_45_ms_at_4_mbit, kinds())
+        .each(
+            Stock,
+            offloads_keep_p99_under_45_ms_at_4_mbit,
+            single_queues_and_defaults(),
+        )
         .cost(5)
         .sample(1);
     suite
-        .each(Stock, a_link_of_500_kbit_stays_full, kinds())
+        .each(
+            Stock,
+            a_link_of_500_kbit_stays_full,
+            single_queues_and_defaults(),
+        )
         .cost(3)
         .sample(1);
     suite
         .each(
             Stock,
             changing_bandwidth_neither_bursts_stalls_nor_drops,
-            kinds(),
+            single_queues_and_defaults(),
         )
         .cost(1);
     suite
-        .each(Stock, changing_bandwidth_keeps_the_law, kinds())
+        .each(Stock, changing_bandwidth_keeps_the_law, single_queues())
         .sample(2);
     suite
         .each(
             Stock,
             a_paused_link_recovers_without_needless_drops,
-            kinds(),
+            single_queues_and_defaults(),
         )
         .cost(6)
         .sample(1);
@@ -49,7 +61,7 @@ inventory::submit!(File(|suite| {
         .each(
             Stock,
             a_flood_is_contained_and_tcp_recovers,
-            cross(kinds(), &["ect", "not-ect"]),
+            cross(single_queues_and_defaults(), &["ect", "not-ect"]),
         )
         .cost(6)
         .sample(2);

@@ -15,7 +15,11 @@ inventory::submit!(File(|suite| {
         .cost(4)
         .sample(2);
     suite
-        .each(Stock, the_l4s_queue_goes_first_but_for_a_tenth, kinds())
+        .each(
+            Stock,
+            the_l4s_queue_goes_first_but_for_a_tenth,
+            single_queues(),
+        )
         .sample(1);
     suite
         .each(
@@ -28,7 +32,7 @@ inventory::submit!(File(|suite| {
 }));
 
 fn subjects() -> impl Iterator<Item = Subject> {
-    kinds_with(&["l4s", "l4s flows"])
+    kinds_with(&["l4s flowblind besteffort", "l4s flows besteffort"])
 }
 
 /// A full packet a millisecond.

@@ -12,7 +12,8 @@ inventory::submit!(File(|suite| {
         .add(Stock, raqm_keeps_a_full_link_under_10_ms)
         .cost(18);
     let places = ["root", "htb"];
-    let tuned = cross(kinds_with(&["tuned noecn", "tuned ecn"]), &places);
+    let tuned = kinds_with(&["flowblind besteffort noecn", "flowblind besteffort ecn"]);
+    let tuned = cross(tuned, &places);
     suite
         .each(UserMode, early_signals_hold_a_full_link, tuned)
         .cost(8)
@@ -23,7 +24,11 @@ inventory::submit!(File(|suite| {
         .cost(22)
         .sample(1);
     suite
-        .each(Stock, capacity_is_measured_as_it_changes, kinds())
+        .each(
+            Stock,
+            capacity_is_measured_as_it_changes,
+            single_queues_and_defaults(),
+        )
         .cost(5)
         .sample(1);
 }));

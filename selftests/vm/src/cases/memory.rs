@@ -2,16 +2,21 @@
 
 //! The memory of one instance, against the bounds in `docs/safety.md`.
 
+use crate::bench::values::encode;
 use crate::cases::prelude::*;
 use std::{collections::BTreeMap, fs, os::unix::fs::FileExt, process::Command};
 
 inventory::submit!(File(|suite| {
-    let single_queue = kinds().filter(|subject| subject.kind.classes.is_empty());
+    let single_queue = single_queues().filter(|subject| subject.kind.classes.is_empty());
     suite
         .each(Stock, a_single_queue_takes_under_4_kb, single_queue)
         .cost(1);
     suite
-        .each(Stock, the_largest_instance_is_within_its_bound, kinds())
+        .each(
+            Stock,
+            the_largest_instance_is_within_its_bound,
+            single_queues(),
+        )
         .sample(2);
     suite
         .each(Stock, the_tables_are_charged_to_the_callers_cgroup, kinds())
@@ -95,14 +100,21 @@ fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
 fn a_single_queue_takes_under_4_kb(subject: &Subject) -> Result<()> {
     let mut bench = Bench::new(subject.kind.name)?;
     let netlink = &mut bench.near.netlink;
-    let bytes = kept_by(|| Ok(netlink.graft(OTHER_HANDLE, subject.kind.name, &[])?))?;
+    let options = encode([
+        (shared::FLOW_MODE.attr, Some(shared::FlowMode::Blind as u64)),
+        (
+            shared::DIFFSERV.attr,
+            Some(shared::DiffServ::BestEffort as u64),
+        ),
+    ]);
+    let bytes = kept_by(|| Ok(netlink.graft(OTHER_HANDLE, subject.kind.name, &options)?))?;
     // The kernel's own `struct Qdisc` and the block for filters are part of it.
     expect("bytes", bytes as f64, 384.0..4096.0)
 }
 
 fn the_largest_instance_is_within_its_bound(subject: &Subject) -> Result<()> {
     const TIERS: f64 = 8.0;
-    let (mut bench, flows) = (Bench::new(subject.kind.name)?, shared::FLOWS.max);
+    let (mut bench, flows) = (Bench::new(&subject.to_string())?, shared::FLOWS.max);
     let before = kernel_memory()?;
     let words = format!("{subject} flows {flows} diffserv8 triple-isolate");
     bench.near.change(&words)?;

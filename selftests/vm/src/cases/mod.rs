@@ -15,6 +15,7 @@
 //! if it fails. It fails too if the kernel warns.
 
 mod ack_filter;
+mod cake_lines;
 mod encapsulation;
 mod faults;
 mod flows;
@@ -50,7 +51,8 @@ mod tiers;
 /// What most files need.
 mod prelude {
     pub use crate::bench::subject::{
-        cross, kinds, kinds_and_flows, kinds_with, multiqueue_kinds, Subject, With,
+        cross, kinds, kinds_and_flows, kinds_with, multiqueue_kinds, single_queues,
+        single_queues_and_defaults, Subject, With,
     };
     pub use crate::bench::values::Dump;
     pub use crate::bench::{

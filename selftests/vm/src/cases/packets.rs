@@ -13,7 +13,11 @@ inventory::submit!(File(|suite| {
         .cost(10)
         .sample(2);
     suite
-        .each(Debug, marking_a_clone_leaves_the_original, kinds())
+        .each(
+            Debug,
+            marking_a_clone_leaves_the_original,
+            single_queues_and_defaults(),
+        )
         .cost(4)
         .sample(1);
 }));

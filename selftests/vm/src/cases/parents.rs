@@ -40,7 +40,7 @@ inventory::submit!(File(|suite| {
         .each(
             Debug,
             hfsc_goes_on_when_its_last_packet_is_dropped,
-            kinds().chain(codels()),
+            single_queues_and_defaults().chain(codels()),
         )
         .cost(3)
         .sample(1);

@@ -38,7 +38,8 @@ inventory::submit!(File(|suite| {
 /// and the multiqueue root are the same code for every law, so two kinds stand for all.
 fn subjects() -> impl Iterator<Item = Subject> {
     let everything = kinds_with(&["gateway triple-isolate ack-filter wash"]);
-    let shared = kinds_with(&["l4s"]).chain(everything.clone().map(Subject::multiqueue));
+    let shared = kinds_with(&["l4s flowblind besteffort"])
+        .chain(everything.clone().map(Subject::multiqueue));
     let shared = shared.filter(|subject| ["raqm", "redtail"].contains(&subject.kind.name));
     kinds_and_flows().chain(everything).chain(shared)
 }

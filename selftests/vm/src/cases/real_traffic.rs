@@ -64,7 +64,7 @@ fn an_idle_link_absorbs_a_burst(&With(subject, burst): &With<&str>) -> Result<()
 fn a_call_above_its_share_waits_under_100_ms() -> Result<()> {
     let traffic = format!("{{ kind = 'bulk', flows = 16, rtt = '30ms' }}, {{ {CALL} }}");
     let result = run(
-        "raqm bandwidth 1mbit flows 1024",
+        "raqm bandwidth 1mbit flows 1024 besteffort",
         "1mbit",
         "duration = 15",
         &traffic,
@@ -149,7 +149,7 @@ fn a_call_inside_wireguard_is_a_flow_of_its_own() -> Result<()> {
     inbox.recv(&mut []).context("the tunnel does not come up")?;
 
     let mut wire = Device::open(&near, "wire")?;
-    wire.root("raqm bandwidth 3mbit flows 1024")?;
+    wire.root("raqm bandwidth 3mbit flows 1024 besteffort")?;
     let mut floods = Vec::new();
     for _ in 0..4 {
         let flood = open(&near, "10.9.0.1:0")?;

@@ -336,7 +336,7 @@ fn cakes_cases(subject: &Subject) -> Result<()> {
             compared += 1;
         }
         if text(&case["verifyCmd"]).contains("class show") {
-            let classes = bench.near.netlink.classes()?.len();
+            let classes = bench.near.netlink.classes()?.len() - bench.near.tiers()?.len();
             ensure!(classes == subject.kind.classes.len(), "{name}: {classes}");
         }
     }

@@ -25,11 +25,11 @@ pub fn has_range(unit: Unit) -> bool {
 }
 
 /// What holds for the options of every kind.
-pub const RULES: &str =
-    "No option is mandatory, and their order does not matter. change alters only \
-    what it names. An option that was never given follows the profile and the link, and the value \
-    auto returns it to that state, as in \"target auto\" or \"ecn auto\". show prints the main options and those that were given, and -d prints all. Either can be \
-    pasted into add.";
+pub const RULES: &str = "No option is mandatory. Words act in order, so the last value of an \
+    option counts. change alters only what it names. An option that was never given follows the \
+    profile and the link, and the value auto returns it to that state, as in \"target auto\" or \
+    \"ecn auto\". show prints the main options and those that were given, and -d prints all. \
+    Either can be pasted into add.";
 
 /// Each sort of value, with examples and its rules.
 pub const VALUES: [(&str, &str, &str); 5] = [
@@ -45,9 +45,10 @@ pub const VALUES: [(&str, &str, &str); 5] = [
     ("X", "0.02 1 5e-4", "Exact to 12 decimal places."),
 ];
 
-pub const FRAMING: &str = "A link type stands for the framing of a common link, as in tc-cake(8). \
-    overhead, mpu, atm, ptm and noatm override it, wherever they stand. raw also returns overhead \
-    and the coding to their defaults, unless they are named.";
+pub const FRAMING: &str = "A link type stands for the framing of a common link. As in tc-cake(8), \
+    it adds its overhead to what the line has given so far, so \"overhead 22 docsis\" is 40 bytes. \
+    overhead N and conservative replace that sum. raw returns the sum and the coding to their \
+    defaults, and holds for the rest of the line.";
 
 /// Whether a class's statistic is printed under its own key. The address is printed as `host`.
 pub fn is_shown(stat: &Stat) -> bool {
@@ -64,9 +65,9 @@ pub const MULTIQUEUE: &str = "KIND_mq is a root that takes the same options, and
     are sums, maxq and delay are the greatest, link_rate is the shared bandwidth if there is one \
     and no capacity, and the rest are those of the busiest queue.";
 
-pub const PRESETS: &str = "gateway is for the interface that faces the provider. The names for \
-    round trips are those of tc-cake(8), within the ranges of rtt and target. Options that are \
-    named override either, wherever they stand.";
+pub const PRESETS: &str = "gateway is for the interface that faces the provider. Options that are \
+    named override it, wherever they stand. The names for round trips are those of tc-cake(8). A \
+    later rtt undoes such a name, and a target that is given overrides the name's.";
 
 pub const CLASSES: &str = "With tiers or a flow mode that isolates hosts, tc -s class show lists \
     each tier, and each host that has had a packet in the last ten minutes, with its address as \

@@ -60,6 +60,9 @@ pub fn page() -> String {
 Every kind takes these options, in `tc` and in `aqmctl`. `tc-<kind>(8)` and
 `aqmctl add <kind> help` add each kind's own, and the few defaults that it changes.
 
+Tuned `raqm` has `cake`'s defaults in place of those in the table: `triple-isolate diffserv3`, and a `target` that is a
+twentieth of `rtt`. So a `cake` line means the same with the name changed. `flowblind besteffort` gives a single queue.
+
 {RULES}
 
 ## Options

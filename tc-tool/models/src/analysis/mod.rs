@@ -112,21 +112,28 @@ impl Subject<'_> {
 
 /// The number of Reno flows, the settings that then hold, and what the user should know of that.
 fn flows(settings: &Settings, assumptions: &Assumptions) -> (u32, Settings, Option<String>) {
-    let queues = settings.value(&FLOWS);
-    let is_hashed = queues > 1 && settings.value(&FLOW_MODE) != FlowMode::Blind;
-    if let Some(flows) = assumptions.flows {
-        let note =
-            "the law sees all flows' queues as one backlog, and so does the model. It leaves \
-                    out that the drops go to the heaviest flows.";
-        return (flows, settings.clone(), is_hashed.then(|| note.into()));
+    // Beside a flow mode, as in `gateway`, `flows N` can only be the number of queues.
+    let has_mode = settings.given(&FLOW_MODE).is_some();
+    let typed = settings.given(&FLOWS).filter(|_| !has_mode);
+    if let (None, Some(count)) = (assumptions.flows, typed) {
+        let single = settings.with([(FLOWS.attr, Some(1))]);
+        let note = format!(
+            "\"flows {count}\" is read as {count} TCP flows in one queue. If it is the qdisc's \
+             number of queues, give the flows with --tcp-flows."
+        );
+        let single = single.unwrap_or_else(|_| settings.clone());
+        return (count as u32, single, (count > 1).then_some(note));
     }
-    let single = settings.with([(FLOWS.attr, None), (FLOW_MODE.attr, None)]);
-    let note = format!(
-        "\"flows {queues}\" is read as {queues} TCP flows in one queue. If it is the qdisc's number \
-         of queues, give the flows with --tcp-flows."
-    );
-    let single = single.unwrap_or_else(|_| settings.clone());
-    (queues, single, (queues > 1).then_some(note))
+    let is_hashed = settings.value(&FLOWS) > 1 && settings.value(&FLOW_MODE) != FlowMode::Blind;
+    let note = match assumptions.flows {
+        Some(_) => {
+            "the law sees all flows' queues as one backlog, and so does the model. It leaves out \
+             that the drops go to the heaviest flows."
+        }
+        None => "this is for one TCP flow. Give their number with --tcp-flows.",
+    };
+    let flows = assumptions.flows.unwrap_or(1);
+    (flows, settings.clone(), is_hashed.then(|| note.into()))
 }
 
 /// Analyses one queue with these settings, under long-lived Reno flows.

@@ -198,7 +198,10 @@ impl Law for Raqm {
          as fast at a probability of one in a million as at one in ten. In the queue-dependent \
          mode, each packet's probability also grows with the queue that it finds.\n\n\
          The tuned profile counts only admitted packets, and pulls the mean queue below the target \
-         while the link stays full. On a link that goes idle it allows a longer queue.",
+         while the link stays full. On a link that goes idle it allows a longer queue.\n\n\
+         The tuned profile also has the defaults of tc-cake(8), so a cake line means the same with \
+         the name changed: triple-isolate, diffserv3, and a target that is a twentieth of rtt. For \
+         a single queue, give flowblind besteffort.",
         options![
             MODE,
             TUPDATE,
@@ -215,6 +218,11 @@ impl Law for Raqm {
             ADMITTED,
             MAX_AIM,
             QREF.paper(50),
+            // `cake`'s defaults, so that its lines mean the same here.
+            TARGET_FROM_RTT,
+            FLOWS.tuned(DEFAULT_FLOWS),
+            FLOW_MODE.tuned(FlowMode::Triple as u64),
+            DIFFSERV.tuned(DiffServ::Three as u64),
         ],
         &[BASE_PROB, LOAD],
     )
