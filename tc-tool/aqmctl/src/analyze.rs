@@ -6,7 +6,7 @@ use crate::diagnostic::UsageError;
 use crate::kinds;
 use crate::modify::asks_for_help;
 use crate::place::AttachPoint;
-use anyhow::{anyhow, Context, Result};
+use anyhow::{anyhow, Result};
 use aqm_core::math::fixed::DECIMAL_ONE;
 use aqm_core::uapi::option::{decimal, Opt, Unit};
 use aqm_core::uapi::shared::{CAPACITY, SECOND};
@@ -111,7 +111,7 @@ pub fn run(question: &Question, json: bool) -> Result<()> {
         if path.as_os_str() == "-" {
             return Ok(stdout().write_all(svg.as_bytes())?);
         }
-        std::fs::write(path, svg).with_context(|| format!("cannot write {}", path.display()))?;
+        aqm_report::replace(path, &svg)?;
     }
     if json {
         Ok(writeln!(stdout(), "{}", report.json())?)

@@ -54,7 +54,7 @@ enum Command {
     Down(gateway::Down),
     /// Tell whether each link is shaped as the file asks, and if not, why
     Status(gateway::status::Status),
-    /// Print the configuration that matches a file of sqm-scripts
+    /// Make the configuration that matches sqm-scripts' files
     Import(gateway::Import),
     /// Draw delay, rates, drop probability and drops as they change; plain lines when piped
     Watch(observe::Watch),
@@ -92,10 +92,13 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Apply(apply) => apply.run(),
         Command::Down(down) => down.run(),
         Command::Status(status) => status.run(cli.json),
+        Command::Import(_) | Command::Metrics(_) if cli.json => {
+            Err(UsageError("this command has no JSON. Leave out -j.".into()).into())
+        }
         Command::Import(import) => import.run(),
-        Command::Watch(watch) => watch.run(),
-        Command::Top(top) => top.run(),
-        Command::Record(record) => record.run(),
+        Command::Watch(watch) => watch.run(cli.json),
+        Command::Top(top) => top.run(cli.json),
+        Command::Record(record) => record.run(cli.json),
         Command::Metrics(metrics) => metrics.run(),
         Command::Doctor => doctor::run(cli.json),
         Command::Generate(generate) => generate.run(Cli::command()),

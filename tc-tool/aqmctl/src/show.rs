@@ -7,8 +7,9 @@ use crate::kinds;
 use crate::place::Selection;
 use anyhow::Result;
 use aqm_netlink::{Counters, Handle, Qdisc};
-use aqm_tc::{Options, Statistics};
-use std::fmt::{self, Display};
+use aqm_tc::{Json, Options, Statistics};
+use serde::ser::{Error, Serialize, Serializer};
+use serde_json::value::RawValue;
 use std::io::{stdout, Write};
 
 pub fn run(selection: &Selection, stats: bool, details: bool, json: bool) -> Result<()> {
@@ -16,82 +17,88 @@ pub fn run(selection: &Selection, stats: bool, details: bool, json: bool) -> Res
     let qdiscs = reader.read()?;
     let shown = qdiscs.iter().map(|(device, qdisc)| {
         let device = (!reader.names_a_device()).then_some(device.as_str());
-        if json {
-            object(device, qdisc, stats).to_string()
-        } else {
-            text(device, qdisc, stats, details)
-        }
+        (device, qdisc)
     });
-    let shown: Vec<_> = shown.collect();
-    if json {
-        writeln!(stdout(), "[{}]", shown.join(","))?;
+    let bytes = if json {
+        let objects = shown.map(|(device, qdisc)| Object::new(device, qdisc, stats));
+        json_lines([Vec::from_iter(objects)])?
     } else {
-        write!(stdout(), "{}", shown.concat())?;
-    }
-    Ok(())
+        String::from_iter(shown.map(|(device, qdisc)| text(device, qdisc, stats, details))).into()
+    };
+    Ok(stdout().write_all(&bytes)?)
 }
 
-/// A JSON object that keeps the order of its members and the digits of their values.
-#[derive(Default)]
-pub struct Object(Vec<String>);
+/// Each value as JSON, on a line of its own.
+pub fn json_lines(values: impl IntoIterator<Item = impl Serialize>) -> Result<Vec<u8>> {
+    let mut lines = Vec::new();
+    for value in values {
+        serde_json::to_writer(&mut lines, &value)?;
+        lines.push(b'\n');
+    }
+    Ok(lines)
+}
 
-impl Object {
-    /// Adds a member whose `value` is already JSON.
-    pub fn put(&mut self, key: &str, value: impl Display) {
-        self.0.push(format!("\"{key}\":{value}"));
+/// Options or statistics as a JSON object. They keep their order and their digits, as in `tc`.
+pub struct Members(Vec<(String, String)>);
+
+impl Members {
+    /// The kernel's counters, and then these.
+    pub fn after(counters: &Counters, own: impl Iterator<Item = (String, Json)>) -> Self {
+        let counters = (counters.named()).map(|(key, value)| (key.to_owned(), value.to_string()));
+        Self([counters.into(), Self::of(own).0].concat())
     }
 
-    /// This object's members, and then the other's.
-    pub fn followed_by(mut self, other: Self) -> Self {
-        self.0.extend(other.0);
-        self
-    }
-
-    pub fn put_text(&mut self, key: &str, text: impl Display) {
-        self.put(key, serde_json::Value::String(text.to_string()));
+    fn of(members: impl Iterator<Item = (String, Json)>) -> Self {
+        Self(Vec::from_iter(
+            members.map(|(key, value)| (key, value.to_string())),
+        ))
     }
 }
 
-impl Display for Object {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{{{}}}", self.0.join(","))
+impl Serialize for Members {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let members = (self.0.iter()).map(|(key, value)| Ok((key, serde_json::from_str(value)?)));
+        let members: serde_json::Result<Vec<(_, &RawValue)>> = members.collect();
+        serializer.collect_map(members.map_err(S::Error::custom)?)
     }
 }
 
-pub fn object(device: Option<&str>, qdisc: &Qdisc, stats: bool) -> Object {
-    let mut object = Object::default();
-    object.put_text("kind", &qdisc.kind);
-    object.put_text("handle", qdisc.handle);
-    if let Some(device) = device {
-        object.put_text("dev", device);
-    }
-    match qdisc.parent {
-        Handle::NONE => {}
-        Handle::ROOT => object.put("root", true),
-        parent => object.put_text("parent", parent),
-    }
-    if qdisc.references != 1 {
-        object.put("refcnt", qdisc.references);
-    }
-    let kind = kinds::find(&qdisc.kind);
-    let mut options = Object::default();
-    if let Some(kind) = kind {
-        for (key, value) in Options::decode(kind, &qdisc.options).json() {
-            options.put(&key, value);
+/// A qdisc in `tc -j`.
+#[derive(serde::Serialize)]
+pub struct Object<'a> {
+    kind: &'a str,
+    handle: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dev: Option<&'a str>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    root: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    parent: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    refcnt: Option<u32>,
+    options: Members,
+    #[serde(flatten)]
+    statistics: Option<Members>,
+}
+
+impl<'a> Object<'a> {
+    pub fn new(device: Option<&'a str>, qdisc: &'a Qdisc, stats: bool) -> Self {
+        let kind = kinds::find(&qdisc.kind);
+        let options = kind.map(|kind| Options::decode(kind, &qdisc.options));
+        let own = kind.map(|kind| Statistics::decode(kind, &qdisc.counters.app));
+        let own = own.iter().flat_map(Statistics::json);
+        let has_parent = ![Handle::NONE, Handle::ROOT].contains(&qdisc.parent);
+        Self {
+            kind: &qdisc.kind,
+            handle: qdisc.handle.to_string(),
+            dev: device,
+            root: qdisc.parent == Handle::ROOT,
+            parent: has_parent.then(|| qdisc.parent.to_string()),
+            refcnt: Some(qdisc.references).filter(|&count| count != 1),
+            options: Members::of(options.iter().flat_map(Options::json)),
+            statistics: stats.then(|| Members::after(&qdisc.counters, own)),
         }
     }
-    object.put("options", options);
-    if stats {
-        for (key, value) in qdisc.counters.named() {
-            object.put(key, value);
-        }
-        if let Some(kind) = kind {
-            for (key, value) in Statistics::decode(kind, &qdisc.counters.app).json() {
-                object.put(&key, value);
-            }
-        }
-    }
-    object
 }
 
 fn text(device: Option<&str>, qdisc: &Qdisc, stats: bool, details: bool) -> String {

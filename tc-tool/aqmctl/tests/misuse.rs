@@ -19,6 +19,11 @@ fn a_wrong_command_line_exits_with_2_and_names_the_fault() {
         ("del dev", "dev: the value is missing"),
         ("show none0", "[dev DEVICE]"),
         ("record --interval 9ms", "10ms to 3600s"),
+        ("record --append", "--output"),
+        ("record --append --force --output none", "--force"),
+        ("-j record --format csv", "contradicts"),
+        ("-j metrics", "no JSON"),
+        ("-j import none", "no JSON"),
         ("watch --count 0", "--count"),
         ("apply --dry-run /dev/zero", "over 1 MB"),
     ] {

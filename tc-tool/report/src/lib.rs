@@ -9,5 +9,5 @@ mod file;
 mod table;
 
 pub use chart::Chart;
-pub use file::{replace, write};
-pub use table::{escape, Table};
+pub use file::{create, replace, replace_private, write};
+pub use table::{escape, spreadsheet_text, Table};

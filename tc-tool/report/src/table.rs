@@ -131,6 +131,15 @@ pub fn escape(text: &str) -> String {
         .replace('>', "&gt;")
 }
 
+/// Text for a cell of CSV. A spreadsheet would run one that starts like a formula.
+pub fn spreadsheet_text(cell: &str) -> String {
+    let start = cell.trim_start_matches(' ');
+    match start.starts_with(['=', '+', '-', '@', '\t', '\r']) {
+        true => format!("'{cell}"),
+        false => cell.into(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::Table;

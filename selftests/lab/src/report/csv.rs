@@ -7,23 +7,12 @@ use super::plots::capacity_bps;
 use crate::results::Key;
 use crate::{Interval, LinkSeries, Results, RunResult};
 use anyhow::Result;
-use aqm_report::write;
+use aqm_report::{spreadsheet_text, write};
 use std::collections::BTreeSet;
 use std::path::Path;
 
 /// Longer variables are lists of traffic and the like, which no plot has on an axis.
 const MAX_VARIABLE: usize = 40;
-
-/// A spreadsheet would run a cell that starts like a formula.
-fn text(cell: &str) -> String {
-    match cell
-        .trim_start_matches(' ')
-        .starts_with(['=', '+', '-', '@', '\t', '\r'])
-    {
-        true => format!("'{cell}"),
-        false => cell.into(),
-    }
-}
 
 fn number(value: Option<impl ToString>) -> String {
     value.map_or_else(String::new, |value| value.to_string())
@@ -59,7 +48,7 @@ impl<'a> Sheet<'a> {
         let run = &result.run;
         let variables = (self.variables.iter()).map(|&name| run.vars.get(name).map_or("", |v| v));
         let names = [self.scenario, &run.variant].into_iter().chain(variables);
-        let names = names.chain([run.qdisc.name.as_str()]).map(text);
+        let names = names.chain([run.qdisc.name.as_str()]).map(spreadsheet_text);
         Ok(self.writer.write_record(names.chain(more))?)
     }
 
@@ -89,7 +78,7 @@ impl Results {
             for (subject, metrics) in observations(result) {
                 for (metric, value) in metrics.0 {
                     let row = [result.run.seed.to_string()].into_iter();
-                    let row = row.chain(subject.names(result).map(text));
+                    let row = row.chain(subject.names(result).map(spreadsheet_text));
                     sheet.row(result, row.chain([metric, value.to_string()]))?;
                 }
             }
@@ -110,13 +99,17 @@ impl Results {
                     else {
                         continue;
                     };
-                    let row = subject.names(cell.first()).map(text).into_iter().chain([
-                        metric.clone(),
-                        values.len().to_string(),
-                        mean.to_string(),
-                        number(margin.map(|margin| mean - margin)),
-                        number(margin.map(|margin| mean + margin)),
-                    ]);
+                    let row = subject
+                        .names(cell.first())
+                        .map(spreadsheet_text)
+                        .into_iter()
+                        .chain([
+                            metric.clone(),
+                            values.len().to_string(),
+                            mean.to_string(),
+                            number(margin.map(|margin| mean - margin)),
+                            number(margin.map(|margin| mean + margin)),
+                        ]);
                     sheet.row(cell.first(), row)?;
                 }
             }
@@ -150,7 +143,7 @@ impl Results {
                     let own = stats.iter().map(|&key| at(series.stats.get(key)?));
                     let row = [
                         result.run.seed.to_string(),
-                        text(&series.name),
+                        spreadsheet_text(&series.name),
                         time.to_string(),
                     ];
                     let values = values.into_iter().chain(own).map(number);
@@ -182,8 +175,8 @@ impl Results {
                     {
                         let row = [
                             result.run.seed.to_string(),
-                            text(name),
-                            text(group),
+                            spreadsheet_text(name),
+                            spreadsheet_text(group),
                             time.to_string(),
                         ];
                         let values = [

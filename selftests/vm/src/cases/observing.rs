@@ -24,10 +24,12 @@ inventory::submit!(File(|suite| {
         .add(Stock, one_leaf_of_thousands_is_recorded_at_full_pace)
         .cost(20)
         .sample(0);
-    suite.add(
-        Stock,
-        a_recording_says_what_it_overwrites_and_ends_whole_on_a_full_disk,
-    );
+    suite.add(UserMode, a_recording_ends_whole_on_a_full_disk);
+    suite.add(UserMode, a_recording_overwrites_nothing_unasked);
+    suite.add(UserMode, a_recording_has_the_statistics_of_a_later_kind);
+    suite.add(UserMode, top_and_watch_print_json);
+    suite.add(UserMode, hosts_stay_hidden_from_other_users);
+    suite.add(UserMode, top_can_be_suspended_resized_and_killed);
     suite.add(Stock, top_ranks_tiers_and_hosts_in_a_pipe);
     suite
         .add(Stock, top_draws_in_a_terminal_and_restores_it)
@@ -174,7 +176,7 @@ fn a_recording_keeps_its_pace_and_its_format() -> Result<()> {
 
     let text = shell(
         &bench,
-        "aqmctl record -d 300ms -o /tmp/run.csv dev near; cat /tmp/run.csv",
+        "aqmctl record -d 300ms --force -o /tmp/run.csv dev near; cat /tmp/run.csv",
     )?;
     let rows = Vec::from_iter(text.lines().map(|line| Vec::from_iter(line.split(','))));
     ensure!(
@@ -196,14 +198,14 @@ fn metrics_escape_the_devices_name() -> Result<()> {
     let bench = used("raqm")?;
     let text = shell(
         &bench,
-        r#"name='a"b\c,d'; ip link add "$name" type dummy; aqmctl add dev "$name" root handle 2: redtail
+        r#"name='=a"b\c,d'; ip link add "$name" type dummy; aqmctl add dev "$name" root handle 2: redtail
         aqmctl metrics --output /tmp/aqm.prom; aqmctl record -c 1 -f csv dev "$name"; ip link del "$name""#,
     )?;
-    ensure!(text.contains(r#","a""b\c,d",redtail,"#), "{text}");
+    ensure!(text.contains(r#","'=a""b\c,d",redtail,"#), "{text}");
     let text = fs::read_to_string("/tmp/aqm.prom")?;
     for line in [
         r#"aqm_dropped_total{device="near",kind="raqm",handle="10:",parent="root"} 10"#,
-        r#"aqm_target_delay_seconds{device="a\"b\\c,d",kind="redtail",handle="2:",parent="root"} 0.0"#,
+        r#"aqm_target_delay_seconds{device="=a\"b\\c,d",kind="redtail",handle="2:",parent="root"} 0.0"#,
         "# TYPE aqm_prob gauge",
     ] {
         ensure!(
@@ -318,17 +320,14 @@ fn one_leaf_of_thousands_is_recorded_at_full_pace() -> Result<()> {
     Ok(())
 }
 
-fn a_recording_says_what_it_overwrites_and_ends_whole_on_a_full_disk() -> Result<()> {
+fn a_recording_ends_whole_on_a_full_disk() -> Result<()> {
     let text = shell(
         &used("raqm")?,
         "mkdir -p /tmp/small; unshare --mount sh -c 'mount -t tmpfs -o size=8k none /tmp/small
-        echo old >/tmp/small/run; aqmctl record -i 10ms -c 100 -o /tmp/small/run; echo status $?; cat /tmp/small/run'",
+        aqmctl record -c 1 -o /tmp/small/run; aqmctl record -i 10ms -c 100 --append -o /tmp/small/run; echo status $?; cat /tmp/small/run'",
     )?;
     let (messages, lines) = text.split_once("status 1\n").context(text.clone())?;
-    ensure!(
-        messages.contains("overwritten") && messages.contains("write to /tmp/small/run"),
-        "{messages}"
-    );
+    ensure!(messages.contains("write to /tmp/small/run"), "{messages}");
     ensure!(
         lines.ends_with("}\n")
             && lines
@@ -336,6 +335,42 @@ fn a_recording_says_what_it_overwrites_and_ends_whole_on_a_full_disk() -> Result
                 .all(|line| serde_json::from_str::<Value>(line).is_ok()),
         "{lines}"
     );
+    Ok(())
+}
+
+fn a_recording_overwrites_nothing_unasked() -> Result<()> {
+    let bench = used("raqm")?;
+    for (file, header, other) in [("/tmp/day.csv", 1, "jsonl"), ("/tmp/day.jsonl", 0, "csv")] {
+        fs::write(file, "")?;
+        let record = |flags: &str, outcome: &str, samples: usize| {
+            let line = format!("aqmctl record -c 1 -o {file} {flags} && echo 0 || echo $?");
+            let (said, text) = (shell(&bench, &line)?, fs::read_to_string(file)?);
+            ensure!(said.ends_with(outcome), "{line}: {said}");
+            ensure!(text.lines().count() == header + samples, "{line}: {text}");
+            Ok(text)
+        };
+        let first = record("", "0\n", 1)?;
+        ensure!(record("", "--force to overwrite it.\n2\n", 1)? == first);
+        ensure!(record("--force dev nowhere", "\n1\n", 1)? == first);
+        ensure!(record(&format!("--append -f {other}"), "another file.\n2\n", 1)? == first);
+        ensure!(record("--append", "0\n", 2)?.starts_with(&first));
+        fs::write(file, first.clone() + "half")?;
+        ensure!(record("--append", "0\n", 3)?.contains("\nhalf\n"));
+        record("--force", "0\n", 1)?;
+    }
+    Ok(())
+}
+
+fn a_recording_has_the_statistics_of_a_later_kind() -> Result<()> {
+    let text = shell(
+        &used("raqm")?,
+        "aqmctl record -i 1s -c 3 -f csv dev near | {
+            read -r header; echo $header; aqmctl replace dev near root handle 2: redtail; tail -n 1; }",
+    )?;
+    let (header, row) = text.trim().split_once('\n').context(text.clone())?;
+    let key = aqm_core::aqm::laws::redtail::TAIL_BACKLOG.key;
+    let mut cells = header.split(',').zip(row.split(','));
+    ensure!(cells.any(|cell| cell == (key, "0")), "{text}");
     Ok(())
 }
 
@@ -409,7 +444,6 @@ fn busy_gateway() -> Result<Bench> {
 
 fn top_ranks_tiers_and_hosts_in_a_pipe() -> Result<()> {
     let bench = busy_gateway()?;
-    let nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups";
     let text = shell(&bench, "aqmctl top --count 2 --interval 100ms")?;
     let rows = Vec::from_iter(text.lines().map(|line| Vec::from_iter(line.split(' '))));
     let names = Vec::from_iter(rows.iter().skip(5).map(|row| row[1..6].join(" ")));
@@ -437,12 +471,103 @@ fn top_ranks_tiers_and_hosts_in_a_pipe() -> Result<()> {
         1000.0..peak,
     )?;
     expect("the call's peak, ms", figure(9, "peak", "ms")?, 0.0..20.0)?;
-    let text = shell(&bench, &format!("{nobody} aqmctl top --count 1"))?;
-    ensure!(!text.contains("192.0.2."), "{text}");
 
     let message = refusal("one queue", shell(&used("raqm")?, "aqmctl top --count 1"))?;
     ensure!(message.contains("\"gateway\""), "{message}");
     Ok(())
+}
+
+fn top_and_watch_print_json() -> Result<()> {
+    let bench = busy_gateway()?;
+    let line = |command| -> Result<Value> {
+        let object: Value = serde_json::from_str(&shell(&bench, command)?)?;
+        ensure!(
+            object["dev"] == "near" && object["handle"] == "10:",
+            "{object}"
+        );
+        Ok(object)
+    };
+    let number = |value: &Value| value.as_f64().context("no number");
+    let top = line("aqmctl -j top --count 1")?;
+    let (flood, call) = (&top["hosts"][0], &top["hosts"][1]);
+    ensure!(
+        top["tiers"][0]["tier"] == "best-effort" && flood["host"] == "192.0.2.1",
+        "{top}"
+    );
+    ensure!(
+        call["host"] == "192.0.2.9" && call["side"] == "src",
+        "{top}"
+    );
+    expect("bytes a second", number(&flood["rate"])?, 121e3..128e3)?;
+    let watch = line("aqmctl watch -j --count 1 --interval 1s")?;
+    expect(
+        "bytes a second",
+        number(&watch["output_rate"])?,
+        121e3..128e3,
+    )?;
+    expect("microseconds", number(&watch["delay"])?, 1e6..40e6)?;
+    ensure!(number(&watch["bandwidth"])? == 125e3, "{watch}");
+    Ok(())
+}
+
+fn hosts_stay_hidden_from_other_users() -> Result<()> {
+    let bench = busy_gateway()?;
+    let nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups";
+    for command in ["top -c 1", "-j top -c 1", "metrics --hosts"] {
+        for (user, is_shown) in [("", true), (nobody, false)] {
+            let text = shell(&bench, &format!("{user} aqmctl {command}"))?;
+            ensure!(
+                text.contains("best-effort")
+                    && text.contains("192.0.2.9") == is_shown
+                    && text.contains("CAP_NET_ADMIN") != is_shown,
+                "{user} {command}: {text}"
+            );
+        }
+    }
+    // The collector's user owns the directory, and the file was for everybody before.
+    let text = shell(
+        &bench,
+        &format!(
+            "install -d -o 1234 /tmp/collector; cd /tmp/collector
+            aqmctl metrics -o aqm.prom; {nobody} grep -c -m 1 aqm_prob aqm.prom
+            aqmctl metrics --hosts -o aqm.prom; {nobody} cat aqm.prom || true
+            setpriv --reuid=1234 grep -c -m 1 192.0.2.9 aqm.prom"
+        ),
+    )?;
+    ensure!(text == "1\ncat: aqm.prom: Permission denied\n1\n", "{text}");
+    Ok(())
+}
+
+fn top_can_be_suspended_resized_and_killed() -> Result<()> {
+    let bench = busy_gateway()?;
+    let tmux = |line: &str| shell(&bench, &format!("tmux -L jobs {line}"));
+    let shown = |part: &str, absent: &str| {
+        eventually(|| {
+            let screen = tmux("capture-pane -p")?;
+            ensure!(
+                screen.contains(part) && !screen.contains(absent),
+                "{part}:\n{screen}"
+            );
+            Ok(())
+        })
+    };
+    tmux("new-session -d -x 80 -y 24 'bash --norc'")?;
+    tmux("send-keys 'aqmctl top' Enter")?;
+    shown("src 192.0.2.9", "aqmctl top")?;
+    tmux("send-keys C-z")?;
+    shown("Stopped", "more do not fit")?;
+    tmux("send-keys fg Enter")?;
+    shown("src 192.0.2.9", "Stopped")?;
+    tmux("resize-window -x 70 -y 5")?;
+    shown("3 more do not fit", "src")?;
+    tmux("resize-window -x 80 -y 24")?;
+    tmux("send-keys q")?;
+    shown("bash-", "Stopped")?;
+    // Unlike bash, sh leaves the modes as a program that was killed has left them.
+    let killed = r#"sh -c "a=\$(stty -g); timeout --foreground 5 aqmctl top; test \$a = \$(stty -g) && echo SAME | tr A-Z a-z""#;
+    tmux(&format!("send-keys '{killed}' Enter"))?;
+    shown("\nsame", "Stopped")?;
+    tmux("kill-server").map(drop)
 }
 
 fn top_draws_in_a_terminal_and_restores_it() -> Result<()> {

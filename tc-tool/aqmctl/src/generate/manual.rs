@@ -196,7 +196,7 @@ pub fn aqmctl(mut command: Command) -> String {
     page.paragraphs(
         "aqmctl takes the arguments of tc qdisc and prints the same text and JSON, without needing tc \
          or its plugin. It also shapes a gateway in both directions from one file, and shows what \
-         the qdiscs are doing. Changes need CAP_NET_ADMIN; looking needs no privilege.",
+         the qdiscs are doing. Changes need CAP_NET_ADMIN, and so does seeing the hosts' addresses.",
     );
     kinds::all().for_each(|kind| page.item(kind.name, kind.summary));
     page.section("OPTIONS");

@@ -5,7 +5,8 @@
 use super::sampler::Reading;
 use crate::place::QdiscReader;
 use anyhow::Result;
-use aqm_netlink::{Counters, Qdisc};
+use aqm_core::uapi::class::HOSTS_HIDDEN;
+use aqm_netlink::{attribute, Counters, Qdisc};
 use aqm_tc::ClassUsage;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,6 +24,15 @@ pub struct Class {
 
 /// A qdisc's tiers and hosts. A host that moves in the table during the dump still comes once.
 pub type Classes = BTreeMap<Owner, Class>;
+
+/// What to tell a user for whom [`hides_hosts`] holds.
+pub const HIDDEN: &str =
+    "No hosts are shown, as that needs CAP_NET_ADMIN. Run this as root or with sudo.";
+
+/// Whether the kernel has kept the qdisc's hosts from this user.
+pub fn hides_hosts(classes: &Classes) -> bool {
+    (classes.values()).any(|class| attribute::find(&class.counters.app, HOSTS_HIDDEN).is_some())
+}
 
 /// The classes of each reading. A device is dumped once, however many qdiscs it has.
 pub fn read(reader: &mut QdiscReader, readings: &[Reading]) -> Result<Vec<Classes>> {

@@ -2,38 +2,34 @@
 
 //! Single keys from the terminal, whose modes come back however the program is told to end.
 
+use anyhow::Result;
 use nix::errno::Errno;
 use nix::poll::{poll, PollFd, PollFlags, PollTimeout};
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::Signal::{self, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTSTP};
+use nix::sys::signal::{killpg, SigSet};
 use nix::sys::signalfd::SignalFd;
-use nix::sys::termios::{
-    tcgetattr, tcsetattr, LocalFlags, SetArg, SpecialCharacterIndices, Termios,
-};
 use nix::unistd::{getpgrp, tcgetpgrp};
-use std::io::stdin;
+use ratatui::termion::raw::{IntoRawMode, RawTerminal};
+use std::io::{stdin, stdout, Stdout};
 use std::os::fd::AsFd;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// These are held back until the terminal is restored, and then take their course.
-const FATAL: [Signal; 4] = [
-    Signal::SIGINT,
-    Signal::SIGTERM,
-    Signal::SIGHUP,
-    Signal::SIGQUIT,
-];
+const SIGNALS: [Signal; 5] = [SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGTSTP];
 
-/// What ends a wait.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub enum Input {
-    Timeout,
-    /// `q`, a signal or a hangup.
+    /// `q`, or a hangup.
     Quit,
     /// Down by so many lines.
     Scroll(isize),
     /// Down by so many screens.
     Page(isize),
+    /// One of [`SIGNALS`] is waiting for the keyboard to be dropped.
+    Signal,
 }
 
+/// termion's own parser panics on a sequence that comes in pieces, as on a serial console.
 const KEYS: [(&[u8], Input); 12] = [
     (b"q", Input::Quit),
     (b"Q", Input::Quit),
@@ -49,67 +45,64 @@ const KEYS: [(&[u8], Input); 12] = [
     (b"\x1b[5~", Input::Page(-1)),
 ];
 
+/// Control with C, Z and the backslash. In raw mode the terminal leaves it to us to signal the job.
+const SIGNAL_KEYS: [(u8, Signal); 3] = [(0x03, SIGINT), (0x1a, SIGTSTP), (0x1c, SIGQUIT)];
+
 pub struct Keyboard {
-    original: Termios,
-    signals: SignalFd,
+    /// Fields are dropped in order, so the modes come back first.
+    _modes: RawTerminal<Stdout>,
+    signals: HeldSignals,
     /// The last bytes typed, as long as the longest key.
-    typed: Vec<u8>,
+    typed: [u8; 4],
 }
 
+struct HeldSignals(SignalFd);
+
 impl Keyboard {
-    /// Takes the keyboard, if standard input is a terminal.
-    pub fn open() -> nix::Result<Option<Self>> {
-        // A job in the background would be stopped for changing the modes.
-        let is_foreground = tcgetpgrp(stdin()) == Ok(getpgrp());
-        let Some(original) = tcgetattr(stdin()).ok().filter(|_| is_foreground) else {
+    /// Takes the keyboard, unless it is no terminal or belongs to another job.
+    pub fn open() -> Result<Option<Self>> {
+        if tcgetpgrp(stdin()) != Ok(getpgrp()) {
             return Ok(None);
-        };
-        let fatal = SigSet::from_iter(FATAL);
-        let signals = SignalFd::new(&fatal)?;
-        fatal.thread_block()?;
+        }
+        let held = SigSet::from_iter(SIGNALS);
+        let signals = HeldSignals(SignalFd::new(&held)?);
+        held.thread_block()?;
+        let _modes = stdout().into_raw_mode()?;
         Ok(Some(Self {
-            original,
+            _modes,
             signals,
-            typed: vec![0; 4],
+            typed: [0; 4],
         }))
     }
 
-    /// Waits for a key, for at most this long.
-    pub fn wait(&mut self, time: Duration) -> nix::Result<Input> {
-        // Each time, because a shell resets the modes when it suspends a job.
-        let mut modes = self.original.clone();
-        modes.local_flags -= LocalFlags::ICANON | LocalFlags::ECHO;
-        modes.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;
-        tcsetattr(stdin(), SetArg::TCSANOW, &modes)?;
-
-        let (end, input) = (Instant::now() + time, stdin());
-        loop {
-            let left = end.saturating_duration_since(Instant::now());
-            let timeout = PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX);
-            let mut sources =
-                [self.signals.as_fd(), input.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            match poll(&mut sources, timeout) {
-                Ok(0) => return Ok(Input::Timeout),
-                Ok(_) if sources[0].any() == Some(true) => return Ok(Input::Quit),
-                Ok(_) => {}
-                Err(Errno::EINTR) => continue,
-                Err(errno) => return Err(errno),
-            }
-            self.typed.rotate_left(1);
-            if nix::unistd::read(&input, &mut self.typed[3..])? == 0 {
-                return Ok(Input::Quit);
-            }
-            if let Some(&(_, key)) = KEYS.iter().find(|(bytes, _)| self.typed.ends_with(bytes)) {
-                return Ok(key);
-            }
+    /// Waits for a byte or a signal, for at most this long.
+    pub fn wait(&mut self, time: Duration) -> Result<Option<Input>> {
+        let input = stdin();
+        let mut sources =
+            [self.signals.0.as_fd(), input.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let timeout = PollTimeout::try_from(time).unwrap_or(PollTimeout::MAX);
+        match poll(&mut sources, timeout) {
+            Ok(0) | Err(Errno::EINTR) => return Ok(None),
+            ready => ready?,
+        };
+        if sources[0].any() == Some(true) {
+            return Ok(Some(Input::Signal));
         }
+        self.typed.rotate_left(1);
+        if nix::unistd::read(&input, &mut self.typed[3..])? == 0 {
+            return Ok(Some(Input::Quit));
+        }
+        if let Some(&(_, signal)) = SIGNAL_KEYS.iter().find(|(byte, _)| *byte == self.typed[3]) {
+            killpg(getpgrp(), signal)?;
+            return Ok(Some(Input::Signal));
+        }
+        let key = KEYS.iter().find(|(bytes, _)| self.typed.ends_with(bytes));
+        Ok(key.map(|&(_, input)| input))
     }
 }
 
-impl Drop for Keyboard {
+impl Drop for HeldSignals {
     fn drop(&mut self) {
-        // After a hangup there is no terminal to restore.
-        let _ = tcsetattr(stdin(), SetArg::TCSANOW, &self.original);
-        let _ = SigSet::from_iter(FATAL).thread_unblock();
+        let _ = SigSet::from_iter(SIGNALS).thread_unblock();
     }
 }

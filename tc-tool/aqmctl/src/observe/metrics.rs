@@ -77,7 +77,7 @@ pub struct Metrics {
     /// Replace this file in one step, as node_exporter's textfile collector needs
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Add each host's series, with its address; a qdisc can have 1024 hosts
+    /// Add each host's series, with its address. Only the owner of FILE's directory can then read FILE
     #[arg(long)]
     hosts: bool,
     /// The configuration for aqm_shaped [default: /etc/aqmctl.toml, if it is there]
@@ -104,6 +104,7 @@ impl Metrics {
         }
         let text = String::from_iter(families.0.into_values());
         match &self.output {
+            Some(path) if self.hosts => aqm_report::replace_private(path, &text)?,
             Some(path) => aqm_report::replace(path, &text)?,
             None => stdout().write_all(text.as_bytes())?,
         }
@@ -113,7 +114,11 @@ impl Metrics {
     fn add_qdiscs(&self, families: &mut Families) -> Result<()> {
         let mut reader = self.selection.open()?;
         let readings = readings(&mut reader)?;
-        for (reading, classes) in readings.iter().zip(classes::read(&mut reader, &readings)?) {
+        let classes = classes::read(&mut reader, &readings)?;
+        if self.hosts && classes.iter().any(classes::hides_hosts) {
+            log(classes::HIDDEN);
+        }
+        for (reading, classes) in readings.iter().zip(classes) {
             families.add_qdisc(reading);
             for (owner, class) in classes {
                 if self.hosts || matches!(owner, Owner::Tier(_)) {

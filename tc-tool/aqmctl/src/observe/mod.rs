@@ -2,11 +2,10 @@
 
 //! `aqmctl watch`, `top`, `record` and `metrics`.
 
-mod chart;
 mod classes;
 mod keyboard;
 mod metrics;
-mod pager;
+mod output;
 mod record;
 mod sampler;
 mod screen;

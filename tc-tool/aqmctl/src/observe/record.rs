@@ -2,23 +2,33 @@
 
 //! `aqmctl record`: a line for each qdisc in each sample.
 
-use super::sampler::{interval, End, Reading, Sample, Sampler};
-use crate::diagnostic::log;
+use super::output::Destination;
+use super::sampler::{interval, End, Reading, Sample, Sampler, Stamp};
+use crate::autorate::Report;
+use crate::diagnostic::UsageError;
 use crate::place::Selection;
-use crate::show::{self, Object};
-use anyhow::{Context, Result};
+use crate::{kinds, show};
+use anyhow::Result;
 use aqm_netlink::Counters;
 use aqm_tc::Statistics;
-use std::fs::File;
-use std::io::{stdout, Write};
-use std::path::{Path, PathBuf};
+use serde::Serialize;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 /// Every line carries it, so that any part of a recording can be read alone. New keys and columns
 /// leave it as it is.
 const VERSION: u32 = 1;
 
-const RATE_COLUMNS: &str = "bandwidth,control_state,control_delay,control_reflectors,control_cuts";
+const FIRST_COLUMNS: [&str; 7] = [
+    "version", "time", "elapsed", "dev", "kind", "handle", "parent",
+];
+const LAST_COLUMNS: [&str; 5] = [
+    "bandwidth",
+    "control_state",
+    "control_delay",
+    "control_reflectors",
+    "control_cuts",
+];
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Format {
@@ -36,153 +46,106 @@ pub struct Record {
     /// JSON Lines or CSV [default: csv if FILE ends in .csv, else jsonl]
     #[arg(short, long)]
     format: Option<Format>,
-    /// Write to this file, not to standard output
-    #[arg(short, long, value_name = "FILE")]
-    output: Option<PathBuf>,
+    #[command(flatten)]
+    destination: Destination,
     #[command(flatten)]
     selection: Selection,
 }
 
+#[derive(Serialize)]
+struct Line<'a> {
+    version: u32,
+    #[serde(flatten)]
+    stamp: Stamp,
+    #[serde(flatten)]
+    qdisc: show::Object<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    control: Option<Report>,
+}
+
 impl Record {
-    pub fn run(&self) -> Result<()> {
-        let (mut sampler, present) = Sampler::new(&self.selection, self.interval, &self.end)?;
-        let mut out = self
-            .output
-            .as_deref()
-            .map_or(Ok(Output::Standard), Output::create)?;
-        let extension = self.output.as_ref().and_then(|path| path.extension());
-        let csv = match self.format {
+    pub fn run(&self, json: bool) -> Result<()> {
+        let extension = (self.destination.output.as_ref()).and_then(|path| path.extension());
+        let is_csv = match self.format {
+            Some(Format::Csv) if json => {
+                return Err(UsageError("-j contradicts --format csv.".into()).into())
+            }
             Some(format) => format == Format::Csv,
-            None => extension.is_some_and(|text| text.eq_ignore_ascii_case("csv")),
+            None => !json && extension.is_some_and(|text| text.eq_ignore_ascii_case("csv")),
         };
-        let columns = csv.then(|| statistics_of(&present));
-        if let Some(columns) = &columns {
-            let counters = Counters::default().named().map(|(key, _)| key).join(",");
-            let header = format!("version,time,elapsed,dev,kind,handle,parent,{counters}");
-            out.write(&format!(
-                "{},{RATE_COLUMNS}\n",
-                [&[header], &columns[..]].concat().join(",")
-            ))?;
-        }
+        let (mut sampler, _) = Sampler::new(&self.selection, self.interval, &self.end)?;
+        let statistics = statistics();
+        let mut out = if is_csv {
+            let counters = Counters::default().named().map(|(key, _)| key);
+            let header =
+                csv([[&FIRST_COLUMNS[..], &counters, &statistics, &LAST_COLUMNS].concat()])?;
+            self.destination.open(&header, |first| first == header)?
+        } else {
+            let is_ours = |line: serde_json::Value| line["version"] == VERSION;
+            (self.destination).open(b"", |first| {
+                serde_json::from_slice(first).is_ok_and(is_ours)
+            })?
+        };
         while let Some(sample) = sampler.sample()? {
-            let line = |reading| match &columns {
-                Some(columns) => row(&sample, reading, columns) + "\n",
-                None => object(&sample, reading).to_string() + "\n",
-            };
+            let readings = sample.readings.iter();
             // One write for each sample, so that an interrupted recording ends with a whole line.
-            let lines: String = sample.readings.iter().map(line).collect();
-            out.write(&lines)?;
+            out.write(&match is_csv {
+                true => csv(readings.map(|reading| row(&sample, reading, &statistics)))?,
+                false => show::json_lines(readings.map(|reading| Line {
+                    version: VERSION,
+                    stamp: sample.stamp(),
+                    qdisc: show::Object::new(Some(&reading.device), &reading.qdisc, true),
+                    control: reading.control,
+                }))?,
+            })?;
         }
         Ok(())
     }
 }
 
-enum Output<'a> {
-    Standard,
-    /// A file, and the length of its whole lines.
-    File(&'a Path, File, u64),
+fn csv(rows: impl IntoIterator<Item = Vec<impl AsRef<[u8]>>>) -> Result<Vec<u8>> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    (rows.into_iter()).try_for_each(|row| writer.write_record(row))?;
+    Ok(writer.into_inner()?)
 }
 
-impl<'a> Output<'a> {
-    fn create(path: &'a Path) -> Result<Self> {
-        let is_used = path
-            .metadata()
-            .is_ok_and(|old| old.is_file() && old.len() != 0);
-        let file = File::create(path).context(path.display().to_string())?;
-        if is_used {
-            log(format_args!(
-                "Warning: {} was there already, and is overwritten.",
-                path.display()
-            ));
-        }
-        Ok(Self::File(path, file, 0))
-    }
-
-    fn write(&mut self, lines: &str) -> Result<()> {
-        let Self::File(path, file, length) = self else {
-            return Ok(stdout().write_all(lines.as_bytes())?);
-        };
-        // A full disk takes part of a line. A device or a pipe cannot be cut back.
-        let written = file
-            .write_all(lines.as_bytes())
-            .inspect_err(|_| drop(file.set_len(*length)));
-        *length += lines.len() as u64;
-        written.with_context(|| format!("cannot write to {}", path.display()))
-    }
-}
-
-fn seconds(time: Duration) -> String {
-    format!("{}.{:06}", time.as_secs(), time.subsec_micros())
-}
-
-fn object(sample: &Sample, reading: &Reading) -> Object {
-    let mut stamp = Object::default();
-    stamp.put("version", VERSION);
-    stamp.put("time", seconds(sample.time));
-    stamp.put("elapsed", seconds(sample.elapsed));
-    let mut object = stamp.followed_by(show::object(Some(&reading.device), &reading.qdisc, true));
-    if let Some(control) = reading.control {
-        object.put("control", serde_json::json!(control));
-    }
-    object
-}
-
-fn own_statistics(reading: &Reading) -> impl Iterator<Item = (String, aqm_tc::Json)> + '_ {
-    reading.statistics.iter().flat_map(Statistics::json)
-}
-
-/// The key of each statistic that any of them has.
-fn statistics_of(readings: &[Reading]) -> Vec<String> {
+/// The keys of every kind's statistics, as a qdisc of any kind may come while it records.
+fn statistics() -> Vec<&'static str> {
     let mut keys = Vec::new();
-    for (key, _) in readings.iter().flat_map(own_statistics) {
-        if !keys.contains(&key) {
-            keys.push(key);
+    for stat in kinds::all().flat_map(|kind| kind.stats()) {
+        if !keys.contains(&stat.key) {
+            keys.push(stat.key);
         }
     }
     keys
 }
 
-fn row(sample: &Sample, reading: &Reading, columns: &[String]) -> String {
-    let Reading { device, qdisc, .. } = reading;
+fn row(sample: &Sample, reading: &Reading, statistics: &[&str]) -> Vec<String> {
+    fn cell(value: Option<impl ToString>) -> String {
+        value.map(|it| it.to_string()).unwrap_or_default()
+    }
+    let (stamp, qdisc, control) = (sample.stamp(), &reading.qdisc, reading.control);
     let mut cells = vec![
         VERSION.to_string(),
-        seconds(sample.time),
-        seconds(sample.elapsed),
-        quoted(device),
+        format!("{:.6}", stamp.time),
+        format!("{:.6}", stamp.elapsed),
+        aqm_report::spreadsheet_text(&reading.device),
         qdisc.kind.clone(),
         qdisc.handle.to_string(),
         qdisc.parent.to_string(),
     ];
     cells.extend(qdisc.counters.named().map(|(_, value)| value.to_string()));
-    let values: Vec<_> = own_statistics(reading).collect();
-    cells.extend(columns.iter().map(|column| {
-        let value = values.iter().find(|(key, _)| key == column);
-        let value = value.map(|(_, value)| value.to_string());
-        value.filter(|text| text != "null").unwrap_or_default()
+    let values = BTreeMap::from_iter(reading.statistics.iter().flat_map(Statistics::json));
+    cells.extend(statistics.iter().map(|&key| {
+        let value = values.get(key).map(ToString::to_string);
+        cell(value.filter(|text| text != "null"))
     }));
-    cells.push(
-        reading
-            .bandwidth()
-            .map(|rate| rate.to_string())
-            .unwrap_or_default(),
-    );
-    cells.push(reading.control.map_or(",,,".to_owned(), |it| {
-        format!(
-            "{},{},{},{}",
-            it.state.name(),
-            it.delay,
-            it.reflectors,
-            it.cuts
-        )
-    }));
-    cells.join(",")
-}
-
-/// A cell as RFC 4180 has it. A device's name holds no white space.
-fn quoted(text: &str) -> String {
-    if text.contains([',', '"']) {
-        format!("\"{}\"", text.replace('"', "\"\""))
-    } else {
-        text.to_owned()
-    }
+    cells.extend([
+        cell(reading.bandwidth()),
+        cell(control.map(|it| it.state.name())),
+        cell(control.map(|it| it.delay)),
+        cell(control.map(|it| it.reflectors)),
+        cell(control.map(|it| it.cuts)),
+    ]);
+    cells
 }

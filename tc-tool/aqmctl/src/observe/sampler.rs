@@ -11,6 +11,7 @@ use aqm_core::uapi::option::{Opt, Unit};
 use aqm_core::uapi::shared::SECOND;
 use aqm_netlink::{Handle, Qdisc};
 use aqm_tc::Statistics;
+use serde::Serialize;
 use std::time::{Duration, Instant, SystemTime};
 
 const INTERVAL: Opt = Opt::new(0, "--interval", Unit::Time, "")
@@ -64,6 +65,17 @@ impl Reading {
         Shaper::found(&self.qdisc).rate()
     }
 
+    pub fn heading(&self, stamp: Stamp) -> Heading {
+        Heading {
+            stamp,
+            dev: &self.device,
+            kind: &self.qdisc.kind,
+            handle: self.qdisc.handle.to_string(),
+            parent: self.qdisc.parent.to_string(),
+            direction: self.way().map(Way::name),
+        }
+    }
+
     /// The qdisc's place, safe to print on a terminal.
     pub fn title(&self) -> String {
         let Self { device, qdisc, .. } = self;
@@ -95,6 +107,32 @@ pub struct Sample {
     /// Since the first sample, by a clock that is never set.
     pub elapsed: Duration,
     pub readings: Vec<Reading>,
+}
+
+/// A sample's times in JSON: seconds, to the microsecond.
+#[derive(Clone, Copy, Serialize)]
+pub struct Stamp {
+    pub time: f64,
+    pub elapsed: f64,
+}
+
+impl Sample {
+    pub fn stamp(&self) -> Stamp {
+        let [time, elapsed] = [self.time, self.elapsed].map(|it| it.as_micros() as f64 / 1e6);
+        Stamp { time, elapsed }
+    }
+}
+
+/// The first keys of a line of `watch -j` or `top -j`: when, and of which qdisc.
+#[derive(Serialize)]
+pub struct Heading<'a> {
+    #[serde(flatten)]
+    stamp: Stamp,
+    dev: &'a str,
+    kind: &'a str,
+    handle: String,
+    parent: String,
+    direction: Option<&'static str>,
 }
 
 /// Samples at whole multiples of the interval. One that is missed is skipped, not made up for.

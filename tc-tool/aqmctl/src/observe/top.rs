@@ -3,14 +3,17 @@
 //! `aqmctl top`: each qdisc's tiers and hosts, the fastest first.
 
 use super::classes::{self, Class, Owner};
-use super::pager::Pager;
-use super::sampler::{interval, End, Reading, Sampler};
-use super::screen::{self, Screen};
+use super::sampler::{interval, End, Heading, Reading, Sampler, Stamp};
+use super::screen::{Page, Screen};
+use crate::diagnostic::log;
 use crate::place::Selection;
+use crate::show::{json_lines, Members};
 use anyhow::{ensure, Result};
 use aqm_core::uapi::class::{MARKS, MEAN_SOJOURN, PEAK_SOJOURN, RATE};
 use aqm_report::Table;
+use serde::Serialize;
 use std::cmp::Reverse;
+use std::io::{stdout, Write};
 use std::time::Duration;
 
 /// Each measure's name and unit.
@@ -35,33 +38,47 @@ pub struct Top {
 }
 
 /// One qdisc's tiers and then its hosts, each by rate.
-struct Ranking {
-    title: String,
+struct Ranking<'a> {
+    reading: &'a Reading,
     classes: Vec<(Owner, Class)>,
+    hides_hosts: bool,
+}
+
+/// A ranking in JSON. Each class has the keys of `tc -j -s class show`.
+#[derive(Serialize)]
+struct Object<'a> {
+    #[serde(flatten)]
+    heading: Heading<'a>,
+    tiers: Vec<Members>,
+    /// `None` if the kernel hides them.
+    hosts: Option<Vec<Members>>,
 }
 
 impl Top {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, json: bool) -> Result<()> {
         let (mut sampler, present) = Sampler::new(&self.selection, self.interval, &self.end)?;
+        let first = rank(&mut sampler, &present)?;
         ensure!(
-            !rank(&mut sampler, &present)?.is_empty(),
+            !first.is_empty(),
             "no qdisc there tells hosts or tiers apart. Give one \"gateway\", a flow mode such as \
              \"dual-srchost\", or tiers such as \"diffserv3\"."
         );
-        let mut pager = Pager::open()?;
+        let mut screen = Screen::open().filter(|_| !json);
+        if screen.is_none() && first.iter().any(|ranking| ranking.hides_hosts) {
+            log(classes::HIDDEN);
+        }
         while let Some(sample) = sampler.sample()? {
             let rankings = rank(&mut sampler, &sample.readings)?;
-            let Some(screen) = Screen::find() else {
-                let lines = rankings
-                    .iter()
-                    .flat_map(|ranking| ranking.lines(sample.elapsed));
-                screen::show(&String::from_iter(lines))?;
-                continue;
-            };
-            let rows = screen.rows / rankings.len().max(1);
-            let tables = Vec::from_iter(rankings.iter().flat_map(|ranking| ranking.table(rows)));
-            if !pager.show(screen, &tables, &sampler)? {
-                break;
+            if let Some(screen) = &mut screen {
+                if !screen.show(&sampler, |page| draw(&rankings, page))? {
+                    break;
+                }
+            } else if json {
+                let objects = rankings.iter().map(|it| it.object(sample.stamp()));
+                stdout().write_all(&json_lines(objects)?)?;
+            } else {
+                let lines = rankings.iter().flat_map(|it| it.lines(sample.elapsed));
+                stdout().write_all(String::from_iter(lines).as_bytes())?;
             }
         }
         Ok(())
@@ -69,23 +86,37 @@ impl Top {
 }
 
 /// The qdiscs that have tiers or hosts.
-fn rank(sampler: &mut Sampler, readings: &[Reading]) -> Result<Vec<Ranking>> {
+fn rank<'a>(sampler: &mut Sampler, readings: &'a [Reading]) -> Result<Vec<Ranking<'a>>> {
     let mut rankings = Vec::new();
     for (reading, classes) in readings
         .iter()
         .zip(classes::read(sampler.reader(), readings)?)
     {
+        let hides_hosts = classes::hides_hosts(&classes);
         let mut classes = Vec::from_iter(classes);
-        classes.sort_by_key(|(owner, class)| {
-            let is_host = matches!(owner, Owner::Host { .. });
-            (is_host, Reverse(class.usage.get(&RATE)))
-        });
+        classes.sort_by_key(|(owner, class)| (is_host(owner), Reverse(class.usage.get(&RATE))));
         if !classes.is_empty() {
-            let title = reading.title();
-            rankings.push(Ranking { title, classes });
+            rankings.push(Ranking {
+                reading,
+                classes,
+                hides_hosts,
+            });
         }
     }
     Ok(rankings)
+}
+
+fn draw(rankings: &[Ranking], page: &mut Page) {
+    if rankings.iter().any(|ranking| ranking.hides_hosts) {
+        page.line(classes::HIDDEN);
+    }
+    let rows = usize::from(page.rest.height) / rankings.len().max(1);
+    let tables = String::from_iter(rankings.iter().map(|ranking| ranking.table(rows)));
+    page.list(&Vec::from_iter(tables.lines()));
+}
+
+fn is_host(owner: &Owner) -> bool {
+    matches!(owner, Owner::Host { .. })
 }
 
 fn name(owner: &Owner) -> String {
@@ -111,11 +142,23 @@ fn figures(Class { counters, usage }: &Class) -> [String; MEASURES.len()] {
     ]
 }
 
-impl Ranking {
+impl Ranking<'_> {
+    fn object(&self, stamp: Stamp) -> Object {
+        let [tiers, hosts] = [false, true].map(|hosts| {
+            let classes = (self.classes.iter()).filter(|(owner, _)| is_host(owner) == hosts);
+            Vec::from_iter(classes.map(|(_, it)| Members::after(&it.counters, it.usage.json())))
+        });
+        Object {
+            heading: self.reading.heading(stamp),
+            tiers,
+            hosts: Some(hosts).filter(|_| !self.hides_hosts),
+        }
+    }
+
     fn lines(&self, elapsed: Duration) -> impl Iterator<Item = String> + '_ {
         self.classes.iter().map(move |(owner, class)| {
             let seconds = elapsed.as_secs_f64();
-            let mut line = format!("{seconds:.2}s {} {}", self.title, name(owner));
+            let mut line = format!("{seconds:.2}s {} {}", self.reading.title(), name(owner));
             for ((name, unit), value) in MEASURES.iter().zip(figures(class)) {
                 line += &format!(" {name} {value}{unit}");
             }
@@ -124,9 +167,9 @@ impl Ranking {
     }
 
     /// A title and a table, in at most `rows` lines if that leaves room for a class.
-    fn table(&self, rows: usize) -> Vec<String> {
+    fn table(&self, rows: usize) -> String {
         let shown = rows.saturating_sub(2).clamp(1, self.classes.len());
-        let mut title = self.title.clone();
+        let mut title = self.reading.title();
         if shown < self.classes.len() {
             title += &format!("   ({} more do not fit)", self.classes.len() - shown);
         }
@@ -137,7 +180,6 @@ impl Ranking {
             let aligned = figures.map(|(value, heading)| format!("{value:>0$}", heading.len()));
             table.row([name(owner)].into_iter().chain(aligned));
         }
-        let table = table.plain();
-        Vec::from_iter([title].into_iter().chain(table.lines().map(str::to_owned)))
+        title + "\n" + &table.plain()
     }
 }

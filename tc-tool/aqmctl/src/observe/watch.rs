@@ -2,33 +2,38 @@
 
 //! `aqmctl watch`. However it ends, its last picture stays.
 
-use super::chart;
-use super::pager::Pager;
-use super::sampler::{interval, End, Reading, Sample, Sampler};
-use super::screen::{self, Screen};
+use super::sampler::{interval, End, Heading, Reading, Sample, Sampler, Stamp};
+use super::screen::{Page, Screen};
+use crate::autorate::Report;
 use crate::place::Selection;
+use crate::show::json_lines;
 use anyhow::Result;
+use aqm_core::math::fixed::DECIMAL_ONE;
 use aqm_core::uapi::shared::{DELAY, ECN_MARK, INPUT_RATE, PROB};
 use aqm_netlink::Handle;
 use aqm_report::Table;
+use ratatui::widgets::{RenderDirection, Sparkline};
+use serde::Serialize;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
+use std::io::{stdout, Write};
 use std::time::Duration;
 
-/// Each measure's name, unit and decimal places.
-const MEASURES: [(&str, &str, usize); 7] = [
-    ("delay", "ms", 2),
-    ("input", "Mbit/s", 2),
-    ("output", "Mbit/s", 2),
-    ("prob", "%", 3),
-    ("drops", "/s", 1),
-    ("marks", "/s", 1),
-    ("bandwidth", "Mbit/s", 2),
+/// Each measure's name and unit, how many of that unit make one of [`Point`]'s, and its decimals.
+const MEASURES: [(&str, &str, f64, usize); 7] = [
+    ("delay", "ms", 1e-3, 2),
+    ("input", "Mbit/s", 8e-6, 2),
+    ("output", "Mbit/s", 8e-6, 2),
+    ("prob", "%", 100.0, 3),
+    ("drops", "/s", 1.0, 1),
+    ("marks", "/s", 1.0, 1),
+    ("bandwidth", "Mbit/s", 8e-6, 2),
 ];
 /// The places there of the measures by which qdiscs are ranked, and of the one that not all have.
 const OUTPUT: usize = 2;
 const DROPS: usize = 4;
 const BANDWIDTH: usize = 6;
+/// The measures in the units of [`Object`]. What the qdisc does not report is not a number.
 type Point = [f64; MEASURES.len()];
 
 /// More points than a terminal has columns.
@@ -60,8 +65,24 @@ struct Trace {
 
 type Traces = BTreeMap<(u32, Handle, Handle), Trace>;
 
+/// A point in JSON: microseconds, bytes a second, a probability and packets a second.
+#[derive(Serialize)]
+struct Object<'a> {
+    #[serde(flatten)]
+    heading: Heading<'a>,
+    delay: f64,
+    input_rate: f64,
+    output_rate: f64,
+    prob: f64,
+    drop_rate: f64,
+    mark_rate: f64,
+    bandwidth: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    control: Option<Report>,
+}
+
 impl Watch {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, json: bool) -> Result<()> {
         // A rate takes two samples, so the first is not shown and does not count.
         let end = End {
             count: self.end.count.map(|count| count.saturating_add(1)),
@@ -69,18 +90,20 @@ impl Watch {
         };
         let (mut sampler, _) = Sampler::new(&self.selection, self.interval, &end)?;
         let mut traces = Traces::new();
-        let mut pager = Pager::open()?;
+        let mut screen = Screen::open().filter(|_| !json);
         while let Some(sample) = sampler.sample()? {
-            let elapsed = sample.elapsed;
+            let stamp = sample.stamp();
             traces = advance(traces, sample);
-            let Some(screen) = Screen::find() else {
-                screen::show(&String::from_iter(
-                    traces.values().filter_map(|trace| trace.line(elapsed)),
-                ))?;
-                continue;
-            };
-            if !pager.show(screen, &picture(&traces, screen), &sampler)? {
-                break;
+            if let Some(screen) = &mut screen {
+                if !screen.show(&sampler, |page| draw(&traces, page))? {
+                    break;
+                }
+            } else if json {
+                let objects = traces.values().filter_map(|trace| trace.object(stamp));
+                stdout().write_all(&json_lines(objects)?)?;
+            } else {
+                let lines = traces.values().filter_map(Trace::line);
+                stdout().write_all(String::from_iter(lines).as_bytes())?;
             }
         }
         Ok(())
@@ -114,36 +137,67 @@ fn advance(mut traces: Traces, sample: Sample) -> Traces {
 
 fn point(old: &Reading, new: &Reading, seconds: f64) -> Point {
     let stat = |reading: &Reading, stat| reading.statistics.as_ref()?.get(stat);
-    let gauge = |which, scale: f64| stat(new, which).map_or(f64::NAN, |value| value as f64 * scale);
+    let gauge = |which| stat(new, which).map_or(f64::NAN, |value| value as f64);
     // A qdisc that was made anew counts from 0 again.
     let rate = |old: u64, new: u64| new.checked_sub(old).unwrap_or(new) as f64 / seconds;
     let marks = stat(old, &ECN_MARK).zip(stat(new, &ECN_MARK));
     let (before, after) = (&old.qdisc.counters, &new.qdisc.counters);
     [
-        gauge(&DELAY, 1e-3),
-        gauge(&INPUT_RATE, 8e-6),
-        rate(before.sent_bytes, after.sent_bytes) * 8e-6,
-        gauge(&PROB, 1e-10),
+        gauge(&DELAY),
+        gauge(&INPUT_RATE),
+        rate(before.sent_bytes, after.sent_bytes),
+        gauge(&PROB) / DECIMAL_ONE as f64,
         rate(before.drops.into(), after.drops.into()),
         marks.map_or(f64::NAN, |(old, new)| rate(old, new)),
-        new.bandwidth().map_or(f64::NAN, |rate| rate as f64 * 8e-6),
+        new.bandwidth().map_or(f64::NAN, |rate| rate as f64),
     ]
 }
 
-/// A dash stands for what the qdisc does not report.
-fn number(value: f64, places: usize) -> String {
+/// A value in the unit of its measure. A dash stands for what the qdisc does not report.
+fn number(value: f64, measure: usize) -> String {
+    let (.., scale, places) = MEASURES[measure];
     if value.is_nan() {
         "-".to_owned()
     } else {
-        format!("{value:.places$}")
+        format!("{:.places$}", value * scale)
     }
 }
 
+/// Bars that reach `top` at the full height of `rows`. The first value is at the right edge.
+fn bars(newest_first: &[f64], top: f64, rows: usize) -> Sparkline<'static> {
+    let eighths = rows as u64 * 8;
+    // Rounding up keeps a small value apart from none.
+    let height = |value: &f64| (value / top * eighths as f64).ceil() as u64;
+    Sparkline::default()
+        .data(newest_first.iter().map(height))
+        .max(eighths)
+        .direction(RenderDirection::RightToLeft)
+}
+
 impl Trace {
-    fn line(&self, elapsed: Duration) -> Option<String> {
-        let mut line = format!("{:.2}s {}", elapsed.as_secs_f64(), self.last.title());
-        for ((name, unit, places), value) in MEASURES.iter().zip(self.points.back()?) {
-            line += &format!(" {name} {}{unit}", number(*value, *places));
+    fn object(&self, stamp: Stamp) -> Option<Object> {
+        let [delay, input_rate, output_rate, prob, drop_rate, mark_rate, bandwidth] =
+            *self.points.back()?;
+        Some(Object {
+            heading: self.last.heading(stamp),
+            delay,
+            input_rate,
+            output_rate,
+            prob,
+            drop_rate,
+            mark_rate,
+            bandwidth,
+            control: self.last.control,
+        })
+    }
+
+    fn line(&self) -> Option<String> {
+        let mut line = format!("{:.2}s {}", self.at.as_secs_f64(), self.last.title());
+        for (index, (name, unit, ..)) in MEASURES.iter().enumerate() {
+            line += &format!(
+                " {name} {}{unit}",
+                number(self.points.back()?[index], index)
+            );
         }
         line.extend(
             self.last
@@ -178,7 +232,7 @@ impl Trace {
                 .map(|point| point[measure])
                 .sum::<f64>()
         };
-        [OUTPUT, DROPS].map(|measure| (sum(measure) * 1e6) as u64)
+        [OUTPUT, DROPS].map(|measure| sum(measure).ceil() as u64)
     }
 
     /// Seconds before now, under a chart of `width` columns.
@@ -202,62 +256,54 @@ impl Trace {
 
     /// A title, a chart of `rows` for each measure, which reaches up to its greatest value, and the
     /// time axis.
-    fn picture(&self, columns: usize, rows: usize) -> Vec<String> {
+    fn draw(&self, page: &mut Page, rows: usize) {
         let counters = &self.last.qdisc.counters;
-        let mut lines = vec![format!(
+        page.line(&format!(
             "{}   queued {}   sent {}   dropped {}",
             self.name(),
             counters.qlen,
             counters.sent_packets,
             counters.drops
-        )];
-        lines.extend(self.last.control.map(|it| {
+        ));
+        if let Some(it) = self.last.control {
             let (state, delay) = (it.state.name(), it.delay as f64 / 1e3);
-            format!(
+            page.line(&format!(
                 " rate control: {state}   modem's queue {delay:.1} ms   reflectors {}",
                 it.reflectors
-            )
-        }));
-        let width = columns.saturating_sub(LEGEND);
+            ));
+        }
+        let width = usize::from(page.rest.width).saturating_sub(LEGEND);
         let count = BANDWIDTH + usize::from(self.last.bandwidth().is_some());
-        for (index, &(name, unit, places)) in MEASURES[..count].iter().enumerate() {
-            let shown = self
-                .points
-                .iter()
-                .skip(self.points.len().saturating_sub(width));
-            let values: Vec<_> = shown.map(|point| point[index]).collect();
+        for (index, &(name, unit, ..)) in MEASURES[..count].iter().enumerate() {
+            let shown = self.points.iter().rev().take(width);
+            let values = Vec::from_iter(shown.map(|point| point[index]));
             let top = values.iter().copied().fold(f64::NAN, f64::max);
             let now = self.points.back().map_or(f64::NAN, |point| point[index]);
-            for (row, bars) in chart::bars(&values, top, width, rows).iter().enumerate() {
-                let (label, value) = match row {
-                    0 => (name, now),
-                    1 => ("  peak", top),
-                    _ => ("", f64::NAN),
+            let figure = |value| format!("{:>9} {unit}", number(value, index));
+            let legend = (0..rows).map(|row| {
+                let (label, figure) = match row {
+                    0 => (name, figure(now)),
+                    1 => ("  peak", figure(top)),
+                    _ => ("", String::new()),
                 };
-                let value = (row < 2).then(|| format!("{:>9} {unit}", number(value, places)));
                 let edge = if row + 1 == rows { '└' } else { '│' };
-                lines.push(format!(
-                    " {label:<9}{:<17}{edge}{bars}",
-                    value.unwrap_or_default()
-                ));
-            }
+                format!(" {label:<9}{figure:<17}{edge}")
+            });
+            page.beside(legend, LEGEND as u16, bars(&values, top, rows));
         }
-        lines.push(self.axis(width));
-        lines
+        page.line(&self.axis(width));
     }
 }
 
 /// Charts if all fit, and else a line for each qdisc, the busiest first.
-fn picture(traces: &Traces, Screen { columns, rows }: Screen) -> Vec<String> {
+fn draw(traces: &Traces, page: &mut Page) {
     let frames = traces
         .values()
         .map(|trace| 2 + usize::from(trace.last.control.is_some()));
-    let height = rows.saturating_sub(frames.sum()) / (MEASURES.len() * traces.len().max(1));
+    let rows = usize::from(page.rest.height).saturating_sub(frames.sum());
+    let height = (rows / (MEASURES.len() * traces.len().max(1))).min(MAX_CHART_ROWS);
     if height != 0 {
-        let pictures = traces
-            .values()
-            .map(|trace| trace.picture(columns, height.min(MAX_CHART_ROWS)));
-        return pictures.flatten().collect();
+        return traces.values().for_each(|trace| trace.draw(page, height));
     }
     let mut traces = Vec::from_iter(traces.values());
     traces.sort_by_cached_key(|trace| Reverse(trace.activity()));
@@ -266,21 +312,33 @@ fn picture(traces: &Traces, Screen { columns, rows }: Screen) -> Vec<String> {
     let mut table = Table::new(headings);
     for trace in traces {
         let point = trace.points.back().unwrap_or(&[f64::NAN; MEASURES.len()]);
-        let cells = shown.iter().zip(&headings[1..]).map(|(&index, heading)| {
-            format!(
-                "{:>1$}",
-                number(point[index], MEASURES[index].2),
-                heading.len()
-            )
-        });
+        let cells = shown
+            .iter()
+            .zip(&headings[1..])
+            .map(|(&index, heading)| format!("{:>1$}", number(point[index], index), heading.len()));
         table.row([trace.name()].into_iter().chain(cells));
     }
-    table.plain().lines().map(str::to_owned).collect()
+    page.list(&Vec::from_iter(table.plain().lines()));
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{Duration, Reading, Trace, VecDeque};
+    use super::{bars, Duration, Reading, Trace, VecDeque};
+    use ratatui::{buffer::Buffer, widgets::Widget};
+
+    #[test]
+    fn the_newest_values_fill_the_chart_from_the_right_and_only_zero_is_blank() {
+        for (values, top, lines) in [
+            (&[4.0, 3.0, 1.0, 0.0][..], 4.0, &["   ▄█", "  ▄██"][..]),
+            (&[4.0, 0.001, 4.0], 4.0, &["▁█"]),
+            (&[0.0, f64::NAN], 0.0, &["  "]),
+        ] {
+            let expected = Buffer::with_lines(lines.iter().copied());
+            let mut drawn = Buffer::empty(expected.area);
+            bars(values, top, lines.len()).render(expected.area, &mut drawn);
+            assert_eq!(drawn, expected);
+        }
+    }
 
     #[test]
     fn the_axis_has_ticks_from_the_second_sample_on() {
