@@ -23,6 +23,7 @@ mod framing;
 mod gateway;
 mod hard_links;
 mod hosts;
+mod importing;
 mod interface;
 mod kunit;
 mod l4s;

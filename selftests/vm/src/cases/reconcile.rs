@@ -401,7 +401,7 @@ fn rates_as_sqm_scripts_has_them_are_explained() -> Result<()> {
             "bandwidth 4Mbit",
             "ack-filter",
             "bandwidth 10Mbit",
-            "dual-dsthost",
+            "triple-isolate",
         ],
     )
 }

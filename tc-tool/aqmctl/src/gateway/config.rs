@@ -171,6 +171,9 @@ fn interface(section: &Spanned<Section>, version: Version) -> Result<Interface, 
     let mut warnings = Vec::new();
     let [upload, download] = Way::BOTH.map(|way| direction(section, way, version, &mut warnings));
     let (upload, download) = (upload?, download?);
+    if upload.is_none() && download.is_none() {
+        warnings.push("neither direction has a rate, so nothing is shaped.".into());
+    }
     let reflectors = (keys.reflectors.as_ref()).map_or(Ok(Vec::new()), reflectors)?;
     if reflectors.is_empty() && upload.iter().chain(&download).any(|it| it.range.is_some()) {
         return wrong(format!(

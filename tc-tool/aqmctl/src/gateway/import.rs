@@ -1,298 +1,229 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `aqmctl import`: our configuration from one of sqm-scripts.
+//! `aqmctl import`: our configuration from those of sqm-scripts.
 
-mod files;
+mod arithmetic;
+mod queue;
+mod scripts;
+mod shell;
 #[cfg(test)]
 mod tests;
+mod uci;
 
 use super::config;
-use crate::diagnostic::{log, say, UsageError};
-use crate::kinds;
+use crate::diagnostic::{log, UsageError};
 use crate::shaping::Way;
 use anyhow::{Context, Result};
-use aqm_tc::Request;
-use files::Queue;
+use queue::Queue;
+use scripts::{Script, Shaping};
+use shell::Shell;
+use std::collections::BTreeMap;
+use std::io::{self, stdout, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 const SHELL_SUFFIX: &str = ".iface.conf";
 
-/// Settings of sqm-scripts itself, or of the way in which it gives the framing to `htb`.
-const IRRELEVANT: [&str; 12] = [
-    "QDISC",
-    "LLAM",
-    "STAB_MTU",
-    "STAB_TSIZE",
-    "SQM_DEBUG",
-    "SQM_VERBOSITY_MAX",
-    "debug_logging",
-    "verbosity",
-    "qdisc_advanced",
-    "qdisc_really_really_advanced",
-    "linklayer_advanced",
-    "ENABLED",
-];
-
 #[derive(clap::Args)]
 pub struct Import {
-    /// /etc/sqm/INTERFACE.iface.conf, or OpenWrt's /etc/config/sqm
-    #[arg(value_hint = clap::ValueHint::FilePath)]
-    file: PathBuf,
+    /// Write this new file, whole or not at all, and not to standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Replace that file if it exists
+    #[arg(long, requires = "output")]
+    force: bool,
+    /// Each /etc/sqm/INTERFACE.iface.conf, or OpenWrt's /etc/config/sqm
+    #[arg(value_name = "FILE", required = true, value_hint = clap::ValueHint::FilePath)]
+    files: Vec<PathBuf>,
 }
 
 impl Import {
     pub fn run(&self) -> Result<()> {
-        let read = |path: &Path| crate::text::read(path, config::MAX_FILE_BYTES);
-        let text = read(&self.file)?;
-        let name = self.file.file_name().unwrap_or_default().to_string_lossy();
-        let interface = name.strip_suffix(SHELL_SUFFIX);
-        // sqm-scripts reads this file first, so an interface's own may even be empty.
-        let defaults = self.file.with_file_name("default.conf");
-        let defaults = (interface.is_some() && defaults.exists())
-            .then(|| read(&defaults))
-            .transpose()?;
-        let (configuration, notes) = translate(&text, interface, defaults.as_deref())
-            .with_context(|| self.file.display().to_string())?;
-        notes
-            .iter()
-            .for_each(|note| log(format_args!("Warning: {note}")));
-        say(configuration.trim_end());
-        Ok(())
+        let (configuration, notes) = translate(&self.files)?;
+        for note in notes {
+            log(format_args!("Warning: {note}"));
+        }
+        let Some(path) = &self.output else {
+            return Ok(stdout().write_all(configuration.as_bytes())?);
+        };
+        if self.force {
+            return aqm_report::replace(path, &configuration);
+        }
+        aqm_report::create(path, &configuration).map_err(|error| {
+            if error.downcast_ref().map(io::Error::kind) != Some(ErrorKind::AlreadyExists) {
+                return error;
+            }
+            UsageError(format!(
+                "{} exists. Give --force to replace it.",
+                path.display()
+            ))
+            .into()
+        })
     }
 }
 
+fn load(path: &Path) -> Result<String> {
+    crate::text::read(path, config::MAX_FILE_BYTES)
+}
+
+fn queues(path: &Path, notes: &mut Vec<String>) -> Result<Vec<Queue>> {
+    let (text, shown) = (load(path)?, || path.display().to_string());
+    let queues = if uci::is_uci(&text) {
+        uci::read(&text).with_context(shown)?
+    } else {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let interface = name.strip_suffix(SHELL_SUFFIX);
+        let mut shell = Shell::new(interface.unwrap_or(""));
+        // sqm-scripts reads this file first, so an interface's own may even be empty.
+        let defaults = path.with_file_name("default.conf");
+        if interface.is_some() && defaults.try_exists()? {
+            shell.source(&defaults)?;
+        }
+        shell.read(path, &text)?;
+        notes.append(&mut shell.notes);
+        Vec::from_iter(shell.finish())
+    };
+    if queues.is_empty() {
+        let message =
+            "it has none of sqm-scripts' settings, such as \"UPLINK=19000\" or \"config queue\".";
+        return Err(UsageError(message.into())).with_context(shown);
+    }
+    Ok(queues)
+}
+
 /// The configuration, and what could not be carried over.
-fn translate(
-    text: &str,
-    interface: Option<&str>,
-    defaults: Option<&str>,
-) -> Result<(String, Vec<String>), UsageError> {
-    let (mut configuration, mut notes) = ("version = 2\n".to_owned(), Vec::new());
-    let queues = files::read(text, interface, defaults, &mut notes)?;
-    let is_enabled = |queue: &Queue| queue.get("ENABLED") == Some("1");
-    let has_enabled = queues.iter().any(is_enabled);
-    let mut names = std::collections::BTreeSet::new();
-    let mut first_fault = None;
-    for queue in &queues {
-        let name = queue.get("IFACE").ok_or(UsageError(format!(
-            "it names no interface. sqm-scripts takes that from \"option interface\", or from a file name such as eth0{SHELL_SUFFIX}."
-        )));
-        let mut section = Section {
-            queue,
-            read: vec!["IFACE"],
-            notes: Vec::new(),
-        };
-        let (name, lines) = match name.and_then(|name| Ok((name, section.lines(name)?))) {
-            Err(error) if !is_enabled(queue) => {
-                notes.push(format!("a disabled queue is left out: {error}"));
-                first_fault.get_or_insert(error);
-                continue;
+fn translate(files: &[PathBuf]) -> Result<(String, Vec<String>)> {
+    let (mut sections, mut notes, mut first_fault) = (Vec::new(), Vec::new(), None);
+    for path in files {
+        for queue in queues(path, &mut notes)? {
+            let is_enabled = queue.get("ENABLED") == Some("1");
+            match Section::new(&queue, is_enabled).with_context(|| path.display().to_string()) {
+                Ok(section) => sections.push(section),
+                Err(error) if is_enabled => return Err(error),
+                Err(error) => {
+                    notes.push(format!("a disabled queue is left out: {error:#}"));
+                    first_fault.get_or_insert(error);
+                }
             }
-            read => read?,
-        };
-        // If sqm-scripts shapes nothing, it has probably been switched off to make way for us.
-        let is_wanted = (is_enabled(queue) || !has_enabled) && names.insert(name);
-        match (is_wanted, is_enabled(queue)) {
-            (true, true) => {}
-            (true, false) => section
-                .notes
-                .push("it is disabled in sqm-scripts, and will be shaped here.".into()),
-            (false, _) => {
-                section.notes =
-                    vec!["a queue that is disabled or repeated is commented out.".into()]
-            }
-        }
-        configuration += "\n";
-        for note in section.notes {
-            configuration += &format!("# {note}\n");
-            notes.push(format!("{}: {note}", name.escape_debug()));
-        }
-        for line in lines {
-            configuration += &format!("{}{line}\n", if is_wanted { "" } else { "# " });
         }
     }
-    if let Some(error) = first_fault.filter(|_| names.is_empty()) {
+    if let Some(error) = first_fault.filter(|_| sections.is_empty()) {
         return Err(error);
+    }
+    let mut configuration = "version = 2\n".to_owned();
+    for section in choose(sections) {
+        configuration += &section.text();
+        let name = section.name.escape_debug();
+        notes.extend(section.notes.iter().map(|note| format!("{name}: {note}")));
     }
     config::read(configuration.as_bytes())
         .map_err(|error| UsageError(format!("this cannot be used:\n{configuration}\n{error}")))?;
     Ok((configuration, notes))
 }
 
-/// One queue on its way to an `[[interface]]`.
-struct Section<'a> {
-    queue: &'a Queue,
-    read: Vec<&'static str>,
+/// Leaves one section in force for each interface. Another may add the direction that it lacks.
+fn choose(sections: Vec<Section>) -> Vec<Section> {
+    // If sqm-scripts shapes nothing, it has probably been switched off to make way for us.
+    let are_all_disabled = sections.iter().all(|section| !section.is_enabled);
+    let (mut chosen, mut places) = (Vec::<Section>::new(), BTreeMap::new());
+    for mut section in sections {
+        if are_all_disabled {
+            section.is_enabled = true;
+            (section.notes).push("it is disabled in sqm-scripts, and will be shaped here.".into());
+        }
+        if !section.is_enabled {
+            section.notes = vec!["a queue that is disabled is commented out.".into()];
+        } else if let Some(first) = places.get(&section.name).map(|&it: &usize| &mut chosen[it]) {
+            if first.merge(&section) {
+                continue;
+            }
+            section.is_enabled = false;
+            section.notes = vec!["a second queue for the same direction is commented out.".into()];
+        } else {
+            places.insert(section.name.clone(), chosen.len());
+        }
+        chosen.push(section);
+    }
+    for section in &mut chosen {
+        if section.is_enabled && section.ways.iter().all(Option::is_none) {
+            (section.notes).push("neither direction has a rate, so nothing is shaped.".into());
+        }
+        section.notes.sort();
+        section.notes.dedup();
+    }
+    chosen
+}
+
+/// An `[[interface]]`.
+struct Section {
+    name: String,
+    is_enabled: bool,
+    /// By [`Way`].
+    ways: [Option<Shaping>; 2],
+    multiqueue: bool,
     notes: Vec<String>,
 }
 
-impl<'a> Section<'a> {
-    /// The first of these settings that is given.
-    fn get(&mut self, keys: &[&'static str]) -> Option<&'a str> {
-        self.read.extend(keys);
-        keys.iter().find_map(|key| self.queue.get(key))
+impl Section {
+    fn new(queue: &Queue, is_enabled: bool) -> Result<Self, UsageError> {
+        let name = queue.get("IFACE").ok_or(UsageError(format!(
+            "it names no interface. sqm-scripts takes that from \"option interface\", or from a file name such as eth0{SHELL_SUFFIX}."
+        )))?;
+        let mut script = Script::new(queue);
+        let [upload, download] = Way::BOTH.map(|way| {
+            (script.shaping(way)).map_err(|error| UsageError(format!("{name:?}: {error}")))
+        });
+        let (ways, multiqueue) = ([upload?, download?], script.is_multiqueue());
+        let mut notes = script.notes;
+        notes.extend((queue.unread()).map(|key| format!("{key:?} is not carried over.")));
+        Ok(Self {
+            name: name.to_owned(),
+            is_enabled,
+            ways,
+            multiqueue,
+            notes,
+        })
     }
 
-    fn lines(&mut self, name: &str) -> Result<Vec<String>, UsageError> {
-        let mut values = vec![("name".to_owned(), name.to_owned())];
-        for (way, key) in Way::BOTH.into_iter().zip(["UPLINK", "DOWNLINK"]) {
-            let way = way.name();
-            let rate = self.get(&[key]).map(|text| {
-                text.parse::<f64>()
-                    .ok()
-                    .filter(|kbit| *kbit >= 0.0)
-                    .ok_or(text)
-            });
-            let rate = rate.unwrap_or(Err("")).map_err(|text| {
-                UsageError(format!("{name:?}: {key} or \"option {way}\" must be a number of kbit/s, or 0, and not {text:?}."))
-            })?;
-            values.push((
-                way.to_owned(),
-                if rate == 0.0 {
-                    "0".to_owned()
-                } else {
-                    format!("{rate}kbit")
-                },
+    /// Takes over the other's directions, unless it has one of them already.
+    fn merge(&mut self, other: &Self) -> bool {
+        let mut pairs = self.ways.iter().zip(&other.ways);
+        if pairs.any(|(own, other)| own.is_some() && other.is_some()) {
+            return false;
+        }
+        for (own, other) in self.ways.iter_mut().zip(&other.ways) {
+            *own = own.take().or(other.clone());
+        }
+        self.multiqueue |= other.multiqueue;
+        self.notes.extend_from_slice(&other.notes);
+        true
+    }
+
+    fn text(&self) -> String {
+        // JSON's strings are TOML's too.
+        let line = |key: &str, value: &str| {
+            (!value.is_empty()).then(|| format!("{key} = {}", serde_json::json!(value)))
+        };
+        let ways = || Way::BOTH.into_iter().zip(&self.ways);
+        let mut lines = vec!["[[interface]]".to_owned()];
+        lines.extend(line("name", &self.name));
+        for (way, shaping) in ways() {
+            lines.extend(line(
+                way.name(),
+                shaping.as_ref().map_or("0", |it| &it.rate),
             ));
         }
-        values.push(("link".to_owned(), self.link()));
-        values.extend(Way::BOTH.map(|way| {
-            (
-                format!("{}-options", way.name()),
-                self.options(way).join(" "),
-            )
-        }));
-        let is_left = |key: &&String| {
-            !self.read.contains(&key.as_str()) && !IRRELEVANT.contains(&key.as_str())
-        };
-        for key in Vec::from_iter(self.queue.keys().filter(is_left)) {
-            self.notes.push(format!("{key:?} is not carried over."));
+        let links = Vec::from_iter(self.ways.iter().flatten().map(|it| it.link.as_str()));
+        let shared = links.first().filter(|&first| links.last() == Some(first));
+        lines.extend(shared.and_then(|link| line("link", link)));
+        lines.extend(self.multiqueue.then(|| "multiqueue = true".into()));
+        for (way, shaping) in ways() {
+            let Some(it) = shaping else { continue };
+            let words = format!("{} {}", shared.map_or(&*it.link, |_| ""), it.options);
+            lines.extend(line(&format!("{}-options", way.name()), words.trim()));
         }
-        self.notes.dedup();
-
-        values.retain(|(_, value)| !value.is_empty());
-        let lines = values
-            .iter()
-            .map(|(key, value)| format!("{key} = {}", serde_json::json!(value)));
-        Ok(Vec::from_iter(
-            ["[[interface]]".to_owned()].into_iter().chain(lines),
-        ))
-    }
-
-    fn link(&mut self) -> String {
-        let [layer, overhead, mpu] =
-            ["LINKLAYER", "OVERHEAD", "STAB_MPU"].map(|key| self.get(&[key]));
-        let coding = match layer.unwrap_or("none") {
-            "none" => return String::new(),
-            "atm" | "adsl" => "atm ",
-            "ethernet" => "",
-            other => {
-                self.notes
-                    .push(format!("the link layer {other:?} is taken for ethernet."));
-                ""
-            }
-        };
-        let words = format!(
-            "{coding}overhead {} mpu {}",
-            overhead.unwrap_or("0"),
-            mpu.unwrap_or("0")
-        );
-        self.known(&words)
-            .join(" ")
-            .trim_end_matches(" mpu 0")
-            .to_owned()
-    }
-
-    /// What sqm-scripts gives its qdisc. The last of two words that contradict each other counts.
-    fn options(&mut self, way: Way) -> Vec<String> {
-        let [cake, extra, ecn, target, limit] = match way {
-            Way::Upload => [
-                "EGRESS_CAKE_OPTS",
-                "EQDISC_OPTS",
-                "EECN",
-                "ETARGET",
-                "ELIMIT",
-            ],
-            Way::Download => [
-                "INGRESS_CAKE_OPTS",
-                "IQDISC_OPTS",
-                "IECN",
-                "ITARGET",
-                "ILIMIT",
-            ],
-        };
-        let script = self.get(&["SCRIPT"]).unwrap_or("piece_of_cake.qos");
-        let has_tiers = match script {
-            "piece_of_cake.qos" | "simplest.qos" | "simplest_tbf.qos" => false,
-            "layer_cake.qos" | "simple.qos" => true,
-            _ => {
-                self.notes.push(format!(
-                    "the script {script:?} is not known, so its own rules are not carried over."
-                ));
-                true
-            }
-        };
-        let is_on = |value: Option<&str>| way == Way::Download && value != Some("0");
-        let ignores_dscp =
-            is_on(self.get(&["IGNORE_DSCP_INGRESS", "IGNORE_DSCP", "SQUASH_INGRESS"]));
-        let washes = is_on(self.get(&["ZERO_DSCP_INGRESS", "ZERO_DSCP", "SQUASH_DSCP"]));
-        let mut words = Vec::from_iter(self.get(&[cake]).map(str::to_owned));
-        if !has_tiers || ignores_dscp {
-            words.push("besteffort".into());
-        } else if words.is_empty() {
-            words.push("diffserv3".into());
-        }
-        words.extend(washes.then(|| "wash".into()));
-
-        // With cake, sqm-scripts ignores these three.
-        let is_cake = script.contains("cake") || self.queue.get("QDISC") == Some("cake");
-        let (ecn, target, limit) = (
-            self.get(&[ecn]),
-            self.get(&[target, "TARGET"]),
-            self.get(&[limit, "LIMIT"]),
-        );
-        if !is_cake {
-            words.extend(
-                ecn.filter(|ecn| ecn.eq_ignore_ascii_case("noecn"))
-                    .map(|_| "noecn".into()),
-            );
-            words.extend(
-                target
-                    .filter(|it| !["auto", "default"].contains(it))
-                    .map(|it| format!("target {it}")),
-            );
-            words.extend(limit.map(|limit| format!("limit {limit}")));
-        }
-        words.extend(self.get(&[extra]).map(str::to_owned));
-        self.known(&words.join(" "))
-    }
-
-    /// Those of the options that our kinds take, each with its value.
-    fn known(&mut self, text: &str) -> Vec<String> {
-        let mut phrases = Vec::<Vec<&str>>::new();
-        for word in text.split_whitespace() {
-            match phrases
-                .last_mut()
-                .filter(|_| !word.starts_with(char::is_alphabetic))
-            {
-                Some(phrase) => phrase.push(word),
-                None => phrases.push(vec![word]),
-            }
-        }
-        let mut known = Vec::new();
-        for phrase in phrases {
-            let is_rate = ["bandwidth", "unlimited"].contains(&phrase[0]);
-            let is_taken =
-                kinds::find("raqm").is_some_and(|kind| Request::parse(kind, &phrase, None).is_ok());
-            let phrase = phrase.join(" ");
-            match phrase.as_str() {
-                "autorate-ingress" => self.notes.push(
-                    "\"autorate-ingress\" is not carried over. Give download a range, and reflectors.".into(),
-                ),
-                _ if is_rate || !is_taken => self.notes.push(format!("the option {phrase:?} is not carried over.")),
-                _ => known.push(phrase),
-            }
-        }
-        known
+        let comment = if self.is_enabled { "" } else { "# " };
+        let notes = self.notes.iter().map(|note| format!("# {note}\n"));
+        let lines = lines.iter().map(|line| format!("{comment}{line}\n"));
+        "\n".to_owned() + &String::from_iter(notes.chain(lines))
     }
 }
