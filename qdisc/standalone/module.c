@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The C half of the stand-in for the kernel crate. src/ declares the same functions. */
 
-#include <linux/bug.h>
 #include <linux/err.h>
 #include <linux/module.h>
 #include <linux/slab.h>
@@ -13,17 +12,11 @@ static_assert(MAX_ERRNO == 4095);
 int aqm_module_init(struct module *module);
 void aqm_module_exit(void);
 void *aqm_kvmalloc(size_t size);
-void __noreturn aqm_bug(void);
 
 /* Any user can make a qdisc, so its memory is charged to that user's cgroup. */
 void *aqm_kvmalloc(size_t size)
 {
 	return kvmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
-}
-
-void __noreturn aqm_bug(void)
-{
-	BUG();
 }
 
 static int __init aqm_init(void)

@@ -36,14 +36,13 @@ aqm_rustflags = $(filter-out $(aqm_respelt) --edition=% -Cdebuginfo=%,$(_rust_fl
 	-Zunstable-options --sysroot=/dev/null -L $(aqm_crates) --crate-type rlib --out-dir $(@D)
 
 # No flag of rustc 1.85 gives these mitigations, so they go into a copy of its bare-metal target.
-# A kernel's stack has a guard page and small frames, and objtool cannot follow a stack probe.
 aqm_llvm-$(CONFIG_MITIGATION_RETPOLINE) += retpoline-external-thunk retpoline-indirect-branches retpoline-indirect-calls
 aqm_llvm-$(CONFIG_MITIGATION_SLS) += harden-sls-ijmp harden-sls-ret
 
 quiet_cmd_aqm_target = TARGET  $@
       cmd_aqm_target = : '$(aqm_rustc_version)'; \
 	$(RUSTC) -Zunstable-options --print target-spec-json --target x86_64-unknown-none | \
-	sed -e 's/"features": "/&$(subst $(space),,$(aqm_llvm-y:%=+%,))/' -e 's/"kind": "inline"/"kind": "none"/' >$@
+	bash $(src)/qdisc/standalone/write-target $(aqm_llvm-y) >$@
 
 $(aqm_crates)/target.json: FORCE
 	$(call if_changed,aqm_target)
@@ -74,7 +73,7 @@ quiet_cmd_aqm_rustc = $(RUSTC_OR_CLIPPY_QUIET) $(quiet_modtag) $@
       cmd_aqm_rustc = \
 	$(RUSTC_OR_CLIPPY) $(aqm_rustflags) $(if $(filter 1,$(KBUILD_CLIPPY)),,--cap-lints=warn) \
 		--edition=2021 --cfg MODULE --cfg aqm_standalone \
-		-Zcrate-attr=no_std -Zcrate-attr='feature(used_with_arg)' \
+		-Zcrate-attr=no_std -Zcrate-attr='feature(core_intrinsics,used_with_arg)' -Ainternal_features \
 		--emit=dep-info=$(depfile),obj=$@ $< $(cmd_objtool)
 
 $(obj)/qdisc/aqm.o $(obj)/qdisc/baselines/baselines.o: \

@@ -49,13 +49,10 @@ impl<T> Opaque<T> {
     }
 }
 
-/// `core` needs one. The build checks that the module's code cannot get here.
+/// `core` needs one. The build checks that the module's code cannot get here. It traps as `BUG()`
+/// does, and calls nothing: objtool cannot tell that a function in another object never returns.
 #[cfg(MODULE)]
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
-    extern "C" {
-        fn aqm_bug() -> !;
-    }
-    // SAFETY: `BUG()` may be called anywhere.
-    unsafe { aqm_bug() }
+    core::intrinsics::abort()
 }
