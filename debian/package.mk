@@ -15,11 +15,13 @@ release: $(RELEASE_STAMP) ## Build aqmctl and the tc plugin with this machine's 
 
 # The stamp lets "sudo make install" follow "make release" where root has no cargo. A cross-build
 # needs this machine's aqmctl too, which writes the man pages.
-$(RELEASE_STAMP): Cargo.toml Cargo.lock $(shell find qdisc/core/src tc-tool -type f ! -path '* *')
+$(RELEASE_STAMP): Cargo.toml Cargo.lock debian/copyright debian/notices \
+		$(shell find qdisc/core/src tc-tool -type f ! -path '* *')
 	@command -v cargo >/dev/null || { echo 'There is no cargo: install Rust 1.85 or later,' \
 		'or run "make release" as a user who has it.' >&2; exit 1; }
 	$(RELEASE_BUILD)
 	$(if $(RUST_TARGET),$(RELEASE_BUILD) --target $(RUST_TARGET))
+	debian/notices $(RUST_TARGET) >$(@D)/copyright
 	touch $@
 
 # dpkg-buildpackage writes in the source and beside it, so it gets a copy.
@@ -38,6 +40,7 @@ static: ## Build an aqmctl that needs no C library into dist/, for amd64 or with
 	$(ENTER) --arch=$(DEB_ARCH) cargo rustc --quiet --release --locked -p aqmctl --bin aqmctl \
 		$(STATIC_TARGET:%=--target=%) -- -Ctarget-feature=+crt-static
 	install -D $(STATIC_BUILT)/aqmctl dist/aqmctl-$(DEB_ARCH)
+	$(ENTER) --arch=$(DEB_ARCH) debian/notices $(STATIC_TARGET) >dist/aqmctl-$(DEB_ARCH).copyright
 
 install: release ## Install the tools and, through DKMS, the module, without a package
 	debian/unpackaged install
