@@ -4,7 +4,7 @@
 
 SELFTESTS := $(TOOL) $(BIN)/aqm-selftests $(if $(SEED),--seed $(SEED)) $(if $(JOBS),--jobs $(JOBS)) $(ARGS)
 
-.PHONY: selftests-tool test-vm test-vm-all test-6.12 test-6.12-all test-arm64 test-standalone soak
+.PHONY: selftests-tool test-vm test-vm-all test-6.12 test-6.12-all test-arm64 test-standalone test-standalone-all soak
 selftests-tool:
 	$(CARGO) build --quiet -p aqm-selftests
 
@@ -24,7 +24,10 @@ test-arm64: selftests-tool ## Cross-build everything, and boot that kernel once 
 	$(ENTER) --arch=arm64 cargo build --quiet -p aqm-selftests --target aarch64-unknown-linux-gnu
 	$(SELFTESTS) --arch arm64 $(or $(ONLY),--smoke)
 
-test-standalone: selftests-tool ## Run the sanitizer kernel's subset on the stand-alone build
+test-standalone: selftests-tool ## Boot the sanitizer kernel once, for a few cases on the stand-alone build
+	$(SELFTESTS) --standalone $(or $(ONLY),--smoke)
+
+test-standalone-all: selftests-tool ## Run the sanitizer kernel's subset on the stand-alone build
 	$(SELFTESTS) --standalone $(ONLY)
 
 soak: selftests-tool ## Run an hour of changing traffic and options, in virtual time

@@ -9,7 +9,7 @@ mod harness;
 
 use anyhow::{ensure, Result};
 use clap::Parser;
-use harness::{guest, host, keep_smoke_test, Platform, Scope, Suite};
+use harness::{guest, host, Platform, Scope, Suite};
 use std::{num::NonZeroUsize, process::ExitCode, thread};
 
 /// Runs the tests in the VM: by default, a seeded subset of each matrix.
@@ -23,7 +23,7 @@ struct Arguments {
     /// Run the soak tests, and no others
     #[arg(long, conflicts_with = "all")]
     soak: bool,
-    /// Run a few cases of loading, options, packets, parents and multiqueue, and one loaded link
+    /// Run a few cases that suit the kernel or the build, in one guest
     #[arg(long, conflicts_with_all = ["all", "soak"])]
     smoke: bool,
     #[command(flatten)]
@@ -61,7 +61,7 @@ fn main() -> Result<ExitCode> {
     let mut cases = suite.select(scope, names);
     cases.retain(|case| arguments.platform.machine(case).is_some());
     if arguments.smoke {
-        keep_smoke_test(&mut cases);
+        arguments.platform.keep_smoke_test(&mut cases);
     }
     ensure!(!cases.is_empty(), "no case that runs on this kernel has any of {names:?} in its name; the soak tests need --soak");
     if arguments.list {

@@ -10,5 +10,5 @@ mod platform;
 mod suite;
 
 pub use outcome::{Event, Outcome};
-pub use platform::{keep_smoke_test, Platform};
+pub use platform::Platform;
 pub use suite::{Case, File, Machine, Scope, Suite};

@@ -20,6 +20,16 @@ const SMOKE: [(&str, usize); 6] = [
     ("laws::raqm_keeps_a_full_link", 1),
 ];
 
+/// That of the stand-alone build, whose own code allocates, frees, loads and unloads.
+const STANDALONE_SMOKE: [(&str, usize); 6] = [
+    ("faults::each_allocation_of_init", 1),
+    ("faults::a_table_that_cannot_be_had", 1),
+    ("netlink::options_of_any_length", 1),
+    ("packets::odd_packets", 1),
+    ("parents::the_counters", 1),
+    ("races::change_and_dump", 1),
+];
+
 /// With none of these, each case runs on the machine that it names.
 #[derive(clap::Args)]
 pub struct Platform {
@@ -81,14 +91,19 @@ impl Platform {
             None => "build/cargo/debug/aqm-selftests",
         }
     }
-}
 
-/// Keeps a few cases of loading, options, packets, parents and multiqueue, and one loaded link.
-pub fn keep_smoke_test(cases: &mut Vec<&Case>) {
-    let mut taken = HashMap::new();
-    cases.retain(|&case| {
-        let function = case.name.split('/').next();
-        let count = *taken.entry(function).and_modify(|n| *n += 1).or_insert(1);
-        (SMOKE.iter()).any(|&(start, most)| case.name.starts_with(start) && count <= most)
-    });
+    /// Keeps the few cases of this platform's smoke test.
+    pub fn keep_smoke_test(&self, cases: &mut Vec<&Case>) {
+        let wanted = if self.standalone {
+            STANDALONE_SMOKE
+        } else {
+            SMOKE
+        };
+        let mut taken = HashMap::new();
+        cases.retain(|&case| {
+            let function = case.name.split('/').next();
+            let count = *taken.entry(function).and_modify(|n| *n += 1).or_insert(1);
+            (wanted.iter()).any(|&(start, most)| case.name.starts_with(start) && count <= most)
+        });
+    }
 }
