@@ -274,6 +274,10 @@ fn hosts_share_equally_past_a_flowtable(subject: &Subject) -> Result<()> {
     home.router.run("nft insert rule ip home pass drop")?;
     let words = "bandwidth 1mbit target 10s max-burst 0 gateway";
     home.up.root(&format!("{subject} {words}"))?;
+    if !subject.kind.classes.is_empty() {
+        // These uploads are so short that `redtail` would take some of them for mice.
+        home.up.tc("filter add parent 10: matchall classid 10:2")?;
+    }
     for (client, host, count) in &uploads {
         (0..*count).try_for_each(|_| client.send(&[*host; 200]).map(drop))?;
     }
