@@ -11,7 +11,7 @@ lab-tool:
 lab: lab-tool ## Run SCENARIO=FILE.toml in the lab and write its report to build/lab/
 	$(LAB) run $(SCENARIO) $(ARGS)
 
-demo: lab-tool ## Load a link with iperf3 beside a video call, through a FIFO and then through raqm
+demo: lab-tool ## Load a link with iperf3 beside a video call, through a FIFO, cake and raqm
 	$(RUN) --virtual-time $(BIN)/aqm-lab demo
 
 cost: lab-tool ## Count each qdisc's instructions for a packet (COST_ARGS=--quick for the pairs only)
