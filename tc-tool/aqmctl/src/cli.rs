@@ -89,8 +89,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Show { details, selection } => {
             show::run(&selection, cli.stats, cli.details || details, cli.json)
         }
-        Command::Apply(apply) => apply.run(),
-        Command::Down(down) => down.run(),
+        Command::Apply(apply) => apply.run(cli.json),
+        Command::Down(down) => down.run(cli.json),
         Command::Status(status) => status.run(cli.json),
         Command::Import(_) | Command::Metrics(_) if cli.json => {
             Err(UsageError("this command has no JSON. Leave out -j.".into()).into())

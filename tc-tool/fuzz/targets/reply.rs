@@ -4,7 +4,7 @@
 
 #![no_main]
 
-use aqm_netlink::{reply, Filter, IngressHook, Link, Qdisc};
+use aqm_netlink::{reply, DeviceHook, Filter, Link, Qdisc};
 use aqm_tc::{Options, Statistics};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -15,8 +15,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for body in objects.chain([bytes]) {
         let _ = (Link::decode(body), Filter::decode(body));
         let _ = (
-            IngressHook::decode_chain(body),
-            IngressHook::decode_flowtable(body),
+            DeviceHook::decode_chain(body),
+            DeviceHook::decode_flowtable(body),
         );
         let _ = Qdisc::decode(body).map(|qdisc| qdisc.parent.to_string());
     }

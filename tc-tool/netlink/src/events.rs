@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Notifications of changes to devices, root qdiscs, ingress filters and nftables.
+//! Notifications of changes to devices, root qdiscs, filters and nftables.
 
 use crate::attribute::u32_at;
 use crate::error::Result;

@@ -1,42 +1,33 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The filters of `ingress` and `clsact`, and the one that redirects every packet to an `ifb` device.
+//! The filters of `ingress` and `clsact`.
 
 use crate::attribute::{self, find, string, u32_at};
 use crate::error::Result;
 use crate::handle::Handle;
 use crate::qdisc::{tc_message, TCA_KIND, TCA_OPTIONS, TCMSG};
 use crate::socket::Netlink;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::tc::{
-    TcAction, TcActionAttribute, TcActionMirror, TcActionMirrorOption, TcActionOption,
-    TcActionType, TcAttribute, TcFilterMatchAll, TcFilterMatchAllOption, TcMessage, TcMirror,
-    TcMirrorActionType, TcOption,
-};
-use netlink_packet_route::RouteNetlinkMessage::{
-    DelTrafficFilter, GetTrafficFilter, NewTrafficFilter,
-};
+use netlink_packet_route::RouteNetlinkMessage::GetTrafficFilter;
 
 const TCA_CHAIN: u16 = 11;
 const TCA_ACT_KIND: u16 = 1;
 const TCA_ACT_OPTIONS: u16 = 2;
 const TCA_ACT_COOKIE: u16 = 6;
 const TCA_U32_SEL: u16 = 5;
+const TCA_U32_INDEV: u16 = 8;
+const TCA_U32_MARK: u16 = 10;
 const TCA_BASIC_EMATCHES: u16 = 2;
 /// The attributes of a `flower` filter that are no keys: its class, actions and flags.
 const FLOWER_NON_KEYS: [u16; 4] = [1, 3, 22, 86];
 const TCA_FLOWER_KEY_ETH_TYPE: u16 = 8;
 /// `TC_ACT_UNSPEC`, which `tc` calls `continue`.
 const CONTINUE: u32 = u32::MAX;
+/// `TC_ACT_SHOT`, which `tc` calls `drop`.
+const DROP: u32 = 2;
 /// The offset of the verdict in every action's parameters.
 const VERDICT: usize = 8;
 /// The offset of `ifindex` in `struct tc_mirred`.
 const MIRRED_DEVICE: usize = 24;
-
-/// The parent of ingress filters, under `clsact` and under `ingress` alike.
-const INGRESS_BLOCK: Handle = Handle(0xffff_fff2);
-const EGRESS_BLOCK: Handle = Handle(0xffff_fff3);
-const EVERY_PROTOCOL: u16 = (libc::ETH_P_ALL as u16).to_be();
 
 /// Where a device's packets meet filters, tcx programs and nftables' chains.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,6 +36,16 @@ pub enum Hook {
     Ingress,
     /// As they leave, before the root qdisc.
     Egress,
+}
+
+impl Hook {
+    /// The parent of its filters. That of ingress filters is the same under `clsact` and `ingress`.
+    pub(crate) fn block(self) -> Handle {
+        match self {
+            Self::Ingress => Handle(0xffff_fff2),
+            Self::Egress => Handle(0xffff_fff3),
+        }
+    }
 }
 
 /// A filter of any kind.
@@ -56,18 +57,18 @@ pub struct Filter {
     pub priority: u16,
     /// Its classifier, such as `u32`.
     pub kind: String,
-    /// Whether it matches every IP packet, or all of one version, and lets no later filter run.
+    /// Whether it is one of the classifier's rules, and not the classifier itself.
+    pub is_rule: bool,
+    /// Whether it matches every IP packet, or all of one version, and passes it on beside any later
+    /// filter.
     pub takes_all: bool,
-    /// Its last action, if that sends packets to another device.
-    pub mirred: Option<Mirred>,
-}
-
-/// A `mirred` action.
-#[derive(Clone, Debug)]
-pub struct Mirred {
-    /// The index of its target, or 0 once that has been deleted.
-    pub device: u32,
-    /// The mark that its owner gave it, or nothing.
+    /// Whether its only action is `continue`.
+    pub does_nothing: bool,
+    /// The device by which a `u32` rule's packets must have arrived, while that is there.
+    pub indev: Option<String>,
+    /// The index of the device to which its last action sends packets, or 0 once that has gone.
+    pub mirred: Option<u32>,
+    /// The mark that its owner gave its last action, or nothing.
     pub cookie: Vec<u8>,
 }
 
@@ -75,40 +76,41 @@ impl Filter {
     /// Decodes the body of an `RTM_NEWTFILTER`.
     pub fn decode(body: &[u8]) -> Option<Self> {
         let (top, info) = (body.get(TCMSG..)?, u32_at(body, 16)?);
-        let (kind, options) = (string(find(top, TCA_KIND)?), find(top, TCA_OPTIONS));
-        let action = options.and_then(|options| last_action(&kind, options));
+        let kind = string(find(top, TCA_KIND)?);
+        // `u32` dumps its hash tables too, which have no selector.
+        let options = find(top, TCA_OPTIONS);
+        let rule = options.filter(|options| kind != "u32" || find(options, TCA_U32_SEL).is_some());
+        let actions = rule.map(|rule| actions(&kind, rule)).unwrap_or_default();
+        let last = actions.last().copied().unwrap_or_default();
+        let last_kind = find(last, TCA_ACT_KIND).map(string).unwrap_or_default();
+        let field = |offset| u32_at(parameters(last)?, offset);
         let protocols = [libc::ETH_P_ALL, libc::ETH_P_IP, libc::ETH_P_IPV6];
-        let verdict = action.and_then(parameters).and_then(|p| u32_at(p, VERDICT));
+        let indev = rule.and_then(|rule| find(rule, TCA_U32_INDEV));
         Some(Self {
             chain: find(top, TCA_CHAIN).and_then(|c| u32_at(c, 0)).unwrap_or(0),
             priority: (info >> 16) as u16,
+            is_rule: rule.is_some(),
             takes_all: protocols.contains(&u16::from_be(info as u16).into())
-                && options.is_some_and(|options| matches_all(&kind, options))
-                && verdict != Some(CONTINUE),
-            mirred: action.and_then(Mirred::decode),
+                && rule.is_some_and(|rule| matches_all(&kind, rule))
+                && !matches!(field(VERDICT), Some(CONTINUE | DROP)),
+            does_nothing: (actions.len(), last_kind.as_str(), field(VERDICT))
+                == (1, "gact", Some(CONTINUE)),
+            indev: indev.filter(|_| kind == "u32").map(string),
+            mirred: field(MIRRED_DEVICE).filter(|_| last_kind == "mirred"),
+            cookie: find(last, TCA_ACT_COOKIE).unwrap_or_default().to_vec(),
             kind,
         })
     }
 }
 
-impl Mirred {
-    fn decode(action: &[u8]) -> Option<Self> {
-        find(action, TCA_ACT_KIND).filter(|kind| string(kind) == "mirred")?;
-        Some(Self {
-            device: u32_at(parameters(action)?, MIRRED_DEVICE)?,
-            cookie: find(action, TCA_ACT_COOKIE).unwrap_or_default().to_vec(),
-        })
-    }
-}
-
-fn last_action<'a>(classifier: &str, options: &'a [u8]) -> Option<&'a [u8]> {
-    let actions = match classifier {
-        "matchall" => 2,
-        "basic" | "flower" => 3,
-        "u32" => 7,
-        _ => return None,
+fn actions<'a>(classifier: &str, options: &'a [u8]) -> Vec<&'a [u8]> {
+    let list = match classifier {
+        "matchall" => find(options, 2),
+        "basic" | "flower" => find(options, 3),
+        "u32" => find(options, 7),
+        _ => None,
     };
-    Some(attribute::iter(find(options, actions)?).last()?.1)
+    Vec::from_iter(attribute::iter(list.unwrap_or_default()).map(|(_, action)| action))
 }
 
 /// The struct that begins with an action's verdict. Each kind has its own number for it.
@@ -133,6 +135,9 @@ fn matches_all(classifier: &str, options: &[u8]) -> bool {
         "u32" => find(options, TCA_U32_SEL).is_some_and(|selector| {
             let is_terminal = selector.first().is_some_and(|flags| flags & 1 != 0);
             is_terminal
+                && find(options, TCA_U32_INDEV)
+                    .or(find(options, TCA_U32_MARK))
+                    .is_none()
                 && selector
                     .chunks(16)
                     .skip(1)
@@ -143,55 +148,9 @@ fn matches_all(classifier: &str, options: &[u8]) -> bool {
 }
 
 impl Netlink {
-    /// A device's ingress filters, the first to run first.
-    pub fn ingress_filters(&mut self, device: u32) -> Result<Vec<Filter>> {
-        self.filters(device, INGRESS_BLOCK)
-    }
-
-    /// The egress filters of a device that has `clsact`.
-    pub fn egress_filters(&mut self, device: u32) -> Result<Vec<Filter>> {
-        self.filters(device, EGRESS_BLOCK)
-    }
-
-    fn filters(&mut self, device: u32, block: Handle) -> Result<Vec<Filter>> {
-        let request = GetTrafficFilter(tc_message(device, block, Handle::NONE));
+    /// A device's filters, the first to run first. Only `clsact` has any on egress.
+    pub fn filters(&mut self, device: u32, hook: Hook) -> Result<Vec<Filter>> {
+        let request = GetTrafficFilter(tc_message(device, hook.block(), Handle::NONE));
         self.dump(&request, Filter::decode)
     }
-
-    /// Adds a `matchall` filter that redirects to `ifb`, with `cookie` on its action.
-    pub fn add_redirect(
-        &mut self,
-        device: u32,
-        priority: u16,
-        ifb: u32,
-        cookie: &[u8],
-    ) -> Result<()> {
-        let mut mirror = TcMirror::default();
-        mirror.generic.action = TcActionType::Stolen;
-        mirror.eaction = TcMirrorActionType::EgressRedir;
-        mirror.ifindex = ifb;
-        let mirror = TcActionOption::Mirror(TcActionMirrorOption::Parms(mirror));
-        let mut action = TcAction::default();
-        action.attributes = vec![
-            TcActionAttribute::Kind(TcActionMirror::KIND.to_owned()),
-            TcActionAttribute::Options(vec![mirror]),
-            TcActionAttribute::Cookie(cookie.to_vec()),
-        ];
-        let action = TcOption::MatchAll(TcFilterMatchAllOption::Action(vec![action]));
-        let mut message = match_all(device, priority);
-        message.attributes.push(TcAttribute::Options(vec![action]));
-        self.execute(NewTrafficFilter(message), NLM_F_CREATE | NLM_F_EXCL)
-    }
-
-    /// Deletes that filter.
-    pub fn delete_redirect(&mut self, device: u32, priority: u16) -> Result<()> {
-        self.execute(DelTrafficFilter(match_all(device, priority)), 0)
-    }
-}
-
-fn match_all(device: u32, priority: u16) -> TcMessage {
-    let mut message = tc_message(device, INGRESS_BLOCK, Handle::NONE);
-    message.header.info = (u32::from(priority) << 16) | u32::from(EVERY_PROTOCOL);
-    message.attributes = vec![TcAttribute::Kind(TcFilterMatchAll::KIND.to_owned())];
-    message
 }

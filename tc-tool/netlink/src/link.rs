@@ -13,13 +13,17 @@ use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLi
 
 const IFINFOMSG: usize = 16;
 const IFF_UP: u32 = 1;
+const IFF_LOOPBACK: u32 = 8;
 const IFLA_IFNAME: u16 = 3;
 const IFLA_MTU: u16 = 4;
+const IFLA_LINK: u16 = 5;
+const IFLA_MASTER: u16 = 10;
 const IFLA_LINKINFO: u16 = 18;
 const IFLA_INFO_KIND: u16 = 1;
 const IFLA_IFALIAS: u16 = 20;
 const IFLA_STATS64: u16 = 23;
 const IFLA_NUM_TX_QUEUES: u16 = 31;
+const IFLA_LINK_NETNSID: u16 = 37;
 const IFLA_PROP_LIST: u16 = 52;
 
 /// The most devices that an error lists, so that it stays a line or two on a host with hundreds.
@@ -42,6 +46,14 @@ pub struct Link {
     pub kind: String,
     /// Its alternative names.
     pub altnames: Vec<String>,
+    /// Whether it is `lo`.
+    pub is_loopback: bool,
+    /// The transmit queues that it has, in use or not.
+    pub queues: u32,
+    /// The device of this namespace on which it runs, as a VLAN does, or a `veth`'s peer.
+    pub parent: Option<u32>,
+    /// The bridge or bond of which it is a port.
+    pub master: Option<u32>,
 }
 
 /// A device's counts of bytes.
@@ -59,22 +71,30 @@ impl Link {
         let top = body.get(IFINFOMSG..)?;
         let altnames = attribute::iter(find(top, IFLA_PROP_LIST).unwrap_or(&[]));
         let kind = find(top, IFLA_LINKINFO).and_then(|info| find(info, IFLA_INFO_KIND));
+        let number = |attribute| u32_at(find(top, attribute)?, 0);
         Some(Self {
             index: u32_at(body, 4)?,
             name: string(find(top, IFLA_IFNAME)?),
             alias: find(top, IFLA_IFALIAS).map(string).unwrap_or_default(),
             up: u32_at(body, 8)? & IFF_UP != 0,
-            mtu: find(top, IFLA_MTU)
-                .and_then(|mtu| u32_at(mtu, 0))
-                .unwrap_or(0),
+            mtu: number(IFLA_MTU).unwrap_or(0),
             kind: kind.map(string).unwrap_or_default(),
             altnames: altnames.map(|(_, name)| string(name)).collect(),
+            is_loopback: u32_at(body, 8)? & IFF_LOOPBACK != 0,
+            queues: number(IFLA_NUM_TX_QUEUES).unwrap_or(1),
+            parent: number(IFLA_LINK).filter(|_| number(IFLA_LINK_NETNSID).is_none()),
+            master: number(IFLA_MASTER),
         })
+    }
+
+    /// Its name, and then its alternative names.
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        [&self.name].into_iter().chain(&self.altnames)
     }
 
     /// Whether this is its name or one of its alternative names.
     pub fn is_called(&self, name: &str) -> bool {
-        self.name == name || self.altnames.iter().any(|other| other == name)
+        self.names().any(|own| own == name)
     }
 }
 
@@ -127,15 +147,9 @@ impl Netlink {
         })
     }
 
-    /// The transmit queues that a device has, in use or not.
-    pub fn tx_queues(&mut self, device: u32) -> Result<u32> {
-        self.get(GetLink(link_message(device)), |body| {
-            u32_at(find(body.get(IFINFOMSG..)?, IFLA_NUM_TX_QUEUES)?, 0)
-        })
-    }
-
-    /// Makes an `ifb` device, which is down. The kernel takes no alias for a new device.
-    pub fn add_multiqueue_ifb(&mut self, name: &str, queues: u32) -> Result<()> {
+    /// Makes an `ifb` device with so many transmit queues. It is down, and the kernel takes no alias
+    /// for a new device.
+    pub fn add_ifb(&mut self, name: &str, queues: u32) -> Result<()> {
         let mut message = LinkMessage::default();
         message.attributes = vec![
             LinkAttribute::IfName(name.to_owned()),

@@ -42,6 +42,12 @@ impl Gateway {
         self.run(&format!("aqmctl apply {FILE}"))
     }
 
+    /// Runs `aqmctl` with the file, as [`expect_aqmctl`] does.
+    pub fn expect(&self, command: &str, status: i32, parts: &[&str]) -> Result<()> {
+        let arguments = format!("{command} {FILE}");
+        expect_aqmctl(self.namespace(), &arguments, status, parts)
+    }
+
     /// The root qdisc, as stock `tc` sees it.
     pub fn root(&self, device: &str) -> Result<Value> {
         let text = self.run(&format!("tc -j -s qdisc show dev {device} root"))?;

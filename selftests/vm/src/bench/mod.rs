@@ -8,6 +8,7 @@ pub mod backlog;
 mod device;
 pub mod frame;
 pub mod gateway;
+pub mod home;
 pub mod modem;
 pub mod modules;
 mod router;

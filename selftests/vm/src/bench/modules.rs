@@ -29,3 +29,24 @@ pub fn unload(module: &str) -> Result<()> {
     }
     bail!("{module} does not unload")
 }
+
+/// While it lives, a module is unloaded and cannot be loaded.
+pub struct Missing;
+
+impl Missing {
+    const RULE: &str = "/run/modprobe.d/missing.conf";
+
+    pub fn new(module: &str) -> Result<Self> {
+        std::fs::create_dir_all("/run/modprobe.d")?;
+        std::fs::write(Self::RULE, format!("install {module} /bin/false\n"))?;
+        let missing = Self;
+        unload(module)?;
+        Ok(missing)
+    }
+}
+
+impl Drop for Missing {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(Self::RULE);
+    }
+}

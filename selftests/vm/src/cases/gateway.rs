@@ -3,7 +3,7 @@
 //! `aqmctl apply` and `down`.
 
 use crate::bench::gateway::{configure, eventually, Gateway, BOTH, FILE};
-use crate::bench::modules::unload;
+use crate::bench::modules::Missing;
 use crate::cases::prelude::*;
 use aqm_bench::{Daemon, Namespace};
 use serde_json::{json, Value};
@@ -224,30 +224,9 @@ fn multiqueue_can_be_switched_on_and_off() -> Result<()> {
     gateway.expect_state(&unshaped)
 }
 
-/// While it lives, the module is unloaded and cannot be loaded.
-struct MissingModule;
-
-impl MissingModule {
-    const RULE: &str = "/run/modprobe.d/missing.conf";
-
-    fn new() -> Result<Self> {
-        fs::create_dir_all("/run/modprobe.d")?;
-        fs::write(Self::RULE, "install sch_aqm /bin/false\n")?;
-        let missing = Self;
-        unload("sch_aqm")?;
-        Ok(missing)
-    }
-}
-
-impl Drop for MissingModule {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(Self::RULE);
-    }
-}
-
 fn cake_stands_in_while_the_module_is_missing() -> Result<()> {
     let gateway = Gateway::new()?;
-    let missing = MissingModule::new()?;
+    let missing = Missing::new("sch_aqm")?;
     let message = refusal("raqm", gateway.run("aqmctl add dev near root raqm"))?;
     ensure!(message.contains("modprobe sch_aqm"), "{message}");
     let framed = format!("{BOTH}\nlink = 'overhead -4 mpu 64 ptm'");
@@ -356,7 +335,7 @@ fn gateway_suits_each_direction_and_carries_over_to_cake() -> Result<()> {
         ensure!(gateway.apply(&[("near", &file)])? == "Nothing to change.\n");
         Ok(())
     };
-    let missing = MissingModule::new()?;
+    let missing = Missing::new("sch_aqm")?;
     expect_gateway("cake")?;
     for tiers in ["diffserv4", "diffserv8", "precedence", "besteffort"] {
         let options = format!("upload = '4mbit'\noptions = 'flows 1024 {tiers}'");

@@ -47,15 +47,6 @@ inventory::submit!(File(|suite| {
 const TWO_SECONDS: Duration = Duration::from_secs(2);
 
 impl Gateway {
-    fn expect(&self, command: &str, status: i32, parts: &[&str]) -> Result<()> {
-        expect_aqmctl(
-            self.namespace(),
-            &format!("{command} {FILE}"),
-            status,
-            parts,
-        )
-    }
-
     fn followed() -> Result<(Self, Follower)> {
         let gateway = Self::new()?;
         // Loading a module takes any amount of virtual time.
@@ -287,7 +278,10 @@ fn what_takes_the_packets_first_is_named(
     gateway.run("tc qdisc add dev near clsact")?;
     gateway.run(command)?;
     configure(&[("near", BOTH)])?;
-    gateway.expect("apply", 0, &[name])?;
+    // What surely takes every packet is refused. Of the others only the traffic can tell.
+    let is_refused = !name.is_empty() && !name.starts_with("tcx");
+    gateway.expect("apply", is_refused.into(), &[name])?;
+    ensure!(gateway.root("aqm-near").is_err() == is_refused);
     let source = Source::open(gateway.namespace(), "far")?;
     let is_done = std::sync::atomic::AtomicBool::new(false);
     thread::scope(|scope| {

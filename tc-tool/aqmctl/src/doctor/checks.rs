@@ -71,6 +71,7 @@ pub fn all(machine: &Machine) -> Vec<(&'static str, Finding)> {
     }
     findings.extend([
         ("module", module(machine, buildable)),
+        ("downloads", downloads(machine)),
         ("secure-boot", secure_boot(machine)),
         ("tc-plugin", plugin(machine)),
     ]);
@@ -238,6 +239,21 @@ fn module(machine: &Machine, buildable: bool) -> Finding {
         ),
     };
     Status::Fail.because(format!("there is no sch_aqm for Linux {release}"), remedy)
+}
+
+fn downloads(machine: &Machine) -> Finding {
+    if machine.missing_modules.is_empty() {
+        return ok("the kernel has the ifb device, and the filter that redirects to it");
+    }
+    let (modules, options): (Vec<_>, Vec<_>) = machine.missing_modules.iter().copied().unzip();
+    Status::Fail.because(
+        format!("they cannot be shaped without {}", modules.join(", ")),
+        format!(
+            "Install the kernel's modules, and see that /etc/modprobe.d does not forbid them.\n\
+             A kernel of your own needs CONFIG_{}.",
+            options.join(", CONFIG_")
+        ),
+    )
 }
 
 fn secure_boot(machine: &Machine) -> Finding {

@@ -15,6 +15,15 @@ const ENROLLED_KEYS: [&str; 2] = [
 /// Where DKMS keeps its certificate on Ubuntu, and elsewhere.
 const CERTIFICATES: [&str; 2] = ["/var/lib/shim-signed/mok/MOK.der", "/var/lib/dkms/mok.pub"];
 
+/// The kernel's modules that `apply` needs to shape downloads, each with its option.
+const DOWNLOAD_MODULES: [(&str, &str); 5] = [
+    ("ifb", "IFB"),
+    ("sch_ingress", "NET_SCH_INGRESS"),
+    ("cls_u32", "NET_CLS_U32"),
+    ("act_mirred", "NET_ACT_MIRRED"),
+    ("act_gact", "NET_ACT_GACT"),
+];
+
 /// An installed `rustc`.
 #[derive(Clone, PartialEq, PartialOrd, Eq, Ord)]
 pub struct Compiler {
@@ -32,6 +41,8 @@ pub struct Machine {
     pub config: Option<String>,
     pub module_loaded: bool,
     pub module_installed: bool,
+    /// Those of the kernel's modules for downloads that it cannot load, each with its option.
+    pub missing_modules: Vec<(&'static str, &'static str)>,
     /// The version of the module's source that DKMS has.
     pub dkms_version: Option<String>,
     pub has_headers: bool,
@@ -61,7 +72,8 @@ impl Machine {
         ];
         let certificate = CERTIFICATES.into_iter().find(|c| Path::new(c).exists());
         let certificate = certificate.unwrap_or(CERTIFICATES[1]);
-        Self {
+        let mut machine = Self {
+            missing_modules: Vec::new(),
             architecture: printed("uname", &["-m"]).unwrap_or_else(|| env::consts::ARCH.into()),
             config: (configs.iter().find_map(text))
                 .or_else(|| printed("zcat", &["/proc/config.gz"])),
@@ -80,7 +92,12 @@ impl Machine {
             unknown_to_tc: unknown_to_tc(),
             tc_directory: tc_directory(),
             release,
-        }
+        };
+        let missing = DOWNLOAD_MODULES
+            .into_iter()
+            .filter(|(module, option)| machine.option(option) != Some("y") && !can_load(module));
+        machine.missing_modules = missing.collect();
+        machine
     }
 
     /// The value of `CONFIG_<name>`, if it is set.
@@ -125,6 +142,18 @@ fn is_installed(modules: &Path) -> bool {
     let index = text(modules.join("modules.dep")).unwrap_or_default();
     let mut files = index.lines().filter_map(|line| line.split(':').next());
     files.any(|file| file.contains("/sch_aqm.ko") && modules.join(file).exists())
+}
+
+/// Whether a module is loaded or built in, or `modprobe` would load it.
+fn can_load(module: &str) -> bool {
+    let succeeds = |line: &str| match Vec::from_iter(line.split_whitespace())[..] {
+        ["insmod", file, ..] => Path::new(file).exists(),
+        ["install", command, ..] => !command.ends_with("false") && !command.ends_with("true"),
+        _ => true,
+    };
+    Path::new("/sys/module").join(module).exists()
+        || printed("modprobe", &["--show-depends", module])
+            .is_some_and(|commands| commands.lines().all(succeeds))
 }
 
 /// The same candidates as the DKMS build tries.

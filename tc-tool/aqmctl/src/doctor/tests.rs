@@ -199,3 +199,10 @@ fn the_json_keys_stay_as_released() {
     });
     assert_eq!(report[0], first);
 }
+
+#[test]
+fn a_kernel_that_cannot_redirect_downloads_fails() {
+    let mut machine = gateway();
+    machine.missing_modules = vec![("cls_u32", "NET_CLS_U32")];
+    expect(&machine, "downloads", Status::Fail, "CONFIG_NET_CLS_U32");
+}

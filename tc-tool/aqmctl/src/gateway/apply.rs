@@ -3,17 +3,20 @@
 //! `aqmctl apply` and `down`.
 
 use super::config::{self, Interface};
-use super::marks::ifb_name;
+use super::marks::shaping_device;
+use super::owners::Owners;
 use super::plan::Plan;
-use super::problem::Severity;
+use super::problem::{Problem, Severity};
 use super::snapshot::Snapshot;
 use super::step::Step;
-use super::transaction::{execute, lock};
+use super::transaction::{execute, lock, Outcome};
 use super::{follow, goal, CONFIGURATION};
-use crate::diagnostic::{log, say};
+use crate::diagnostic::{log, say, UsageError};
+use crate::shaping::Way;
 use crate::{kernel, runtime};
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use aqm_netlink::Netlink;
+use serde_json::json;
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
@@ -44,89 +47,115 @@ pub struct Down {
 }
 
 impl Apply {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, json: bool) -> Result<()> {
+        let without_json =
+            "--follow writes a log, and no JSON. \"aqmctl -j status\" has its state.";
+        ensure!(!(json && self.follow), UsageError(without_json.into()));
         let interfaces = config::load(&self.file)?;
         if self.follow {
             return follow::run(&self.file, interfaces);
         }
         config::warn(&interfaces);
-        self.apply(&mut kernel::connect()?, &interfaces)
+        let (steps, problems) = self.apply(&mut kernel::connect()?, &interfaces)?;
+        let (errors, warnings): (Vec<_>, Vec<_>) = problems.into_iter().partition(|it| {
+            it.severity.is_error() || (it.severity == Severity::Pending && !self.skip_absent)
+        });
+        report(&steps, [&errors, &warnings], self.dry_run, json);
+        let errors = Vec::from_iter(errors.iter().map(ToString::to_string));
+        ensure!(
+            errors.is_empty(),
+            "{}\nThe rest of the file {} in effect.",
+            errors.join("\nError: "),
+            if self.dry_run { "would be" } else { "is" }
+        );
+        Ok(())
     }
 
-    fn apply(&self, netlink: &mut Netlink, interfaces: &[Interface]) -> Result<()> {
+    /// Gives the steps that were taken, and what is still wrong.
+    fn apply(
+        &self,
+        netlink: &mut Netlink,
+        interfaces: &[Interface],
+    ) -> Result<(Vec<Step>, Vec<Problem>)> {
         let _lock = lock(self.dry_run);
-        let snapshot = Snapshot::take(netlink)?;
+        let (snapshot, owners) = (Snapshot::take(netlink)?, Owners::read(&self.file));
         let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
-        for Interface { name, optional, .. } in absent {
-            if !self.skip_absent && !optional {
+        let absent = absent.iter().map(|it| (&it.name, it.optional));
+        let ports = goals.iter().flat_map(|goal| &goal.absent_ports);
+        for (name, is_optional) in absent.chain(ports.map(|&name| (name, false))) {
+            if !self.skip_absent && !is_optional {
                 let error = aqm_netlink::Error::no_device(name, &netlink.links()?);
                 return Err(error)
                     .context("nothing was changed (--skip-absent would shape the others)");
             }
             log(format_args!("{name}: not there, so skipped"));
         }
-        let mut plan = Plan::new(netlink, &snapshot);
-        goals.iter().try_for_each(|goal| plan.pursue(goal))?;
-        plan.clear_all_but(&goals)?;
-        let Plan {
-            steps, problems, ..
-        } = plan;
+        let mut plan = Plan::new(&snapshot);
+        goals.iter().for_each(|goal| plan.pursue(goal, &owners));
+        plan.clear_all_but(&goals, &owners);
+        let (steps, mut problems) = (plan.steps, plan.problems);
         if let Some(conflict) = problems.iter().find(|it| it.severity == Severity::Conflict) {
             bail!("{conflict}");
         }
-        change(netlink, &snapshot, &steps, self.dry_run)?;
-        if !self.dry_run {
-            goals
-                .iter()
-                .for_each(|goal| runtime::hold(goal.link.index, false));
+        if self.dry_run {
+            return Ok((steps, problems));
         }
-
-        let (errors, warnings): (Vec<_>, Vec<_>) = problems.iter().partition(|it| {
-            it.severity == Severity::Refusal
-                || (it.severity == Severity::Pending && !self.skip_absent)
-        });
-        for warning in warnings {
-            log(format_args!("Warning: {warning}"));
-        }
-        if !errors.is_empty() {
-            let errors = Vec::from_iter(errors.iter().map(ToString::to_string));
-            let verb = if self.dry_run { "would be" } else { "is" };
-            bail!(
-                "{}\nThe rest of the file {verb} in effect.",
-                errors.join("\nError: ")
-            );
-        }
-        Ok(())
+        let Outcome { done, refusals } = execute(netlink, &steps)?;
+        owners.claim(&goals);
+        (goals.iter()).for_each(|goal| runtime::release(goal.link.index));
+        problems.extend(refusals);
+        Ok((done, problems))
     }
 }
 
 impl Down {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, json: bool) -> Result<()> {
         let interfaces = self.file.as_deref().map(config::load).transpose()?;
         let _lock = lock(self.dry_run);
         let mut netlink = kernel::connect()?;
-        let snapshot = Snapshot::take(&mut netlink)?;
-        let names = interfaces.map(|interfaces| {
-            let names = interfaces
-                .iter()
-                .map(|i| snapshot.find(&i.name).map_or(&i.name, |link| &link.name));
-            BTreeSet::from_iter(names.flat_map(|name| [name.clone(), ifb_name(name)]))
+        let (snapshot, owners) = (
+            Snapshot::take(&mut netlink)?,
+            self.file.as_deref().map(Owners::read),
+        );
+        let names = interfaces.iter().flatten();
+        let names = names.map(|it| snapshot.find(&it.name).map_or(&it.name, |link| &link.name));
+        let named = names.flat_map(|name| Way::BOTH.map(|way| shaping_device(name, way)));
+        let named = BTreeSet::from_iter(named);
+        let mut plan = Plan::new(&snapshot);
+        plan.clear(|device| {
+            (owners.as_ref()).is_none_or(|owners| named.contains(device) || owners.is_own(device))
         });
-        let mut plan = Plan::new(&mut netlink, &snapshot);
-        plan.clear(|link| names.as_ref().is_none_or(|all| all.contains(&link.name)))?;
-        let steps = plan.steps;
-        change(&mut netlink, &snapshot, &steps, self.dry_run)
+        let mut steps = plan.steps;
+        if !self.dry_run {
+            let links = steps
+                .iter()
+                .filter_map(|it| snapshot.named(&it.part.interface));
+            let mut unheld = BTreeSet::from_iter(links.map(|link| link.index));
+            unheld.retain(|&device| !runtime::is_held(device));
+            let held = unheld.iter().try_for_each(|&device| runtime::hold(device));
+            let outcome = held.and_then(|()| execute(&mut netlink, &steps));
+            let release = |_: &_| unheld.iter().copied().for_each(runtime::release);
+            steps = outcome.inspect_err(release)?.done;
+        }
+        report(&steps, [&[], &[]], self.dry_run, json);
+        Ok(())
     }
 }
 
-/// Takes the steps, and keeps a running `--follow` from undoing them.
-fn change(netlink: &mut Netlink, snapshot: &Snapshot, steps: &[Step], dry_run: bool) -> Result<()> {
-    if execute(netlink, steps, dry_run)? == 0 {
+/// Prints the steps and the warnings. The errors are the caller's to raise.
+fn report(steps: &[Step], [errors, warnings]: [&[Problem]; 2], dry_run: bool, json: bool) {
+    if json {
+        let list = |problems: &[Problem]| Vec::from_iter(problems.iter().map(Problem::json));
+        return say(json!({
+            "dry_run": dry_run,
+            "steps": Vec::from_iter(steps.iter().map(Step::json)),
+            "problems": list(errors),
+            "notes": list(warnings),
+        }));
+    }
+    steps.iter().for_each(say);
+    if steps.is_empty() && errors.is_empty() {
         say("Nothing to change.");
     }
-    let changed = steps.iter().filter_map(|step| snapshot.named(&step.device));
-    changed
-        .filter(|_| !dry_run)
-        .for_each(|link| runtime::hold(link.index, true));
-    Ok(())
+    (warnings.iter()).for_each(|warning| log(format_args!("Warning: {warning}")));
 }

@@ -19,10 +19,10 @@ use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{FlowMode, ATM, BANDWIDTH, FLOWS, FLOW_MODE, MPU, OVERHEAD, RAW};
 use aqm_tc::Request;
 use invalid::Invalid;
-use schema::{Section, Text};
+use schema::{Section, Text, TextOr};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use toml::Spanned;
 
 /// Room for thousands of interfaces, and a bound on what a wrong path makes `apply` read.
@@ -56,10 +56,14 @@ pub struct Interface {
     pub upload: Option<Direction>,
     /// The qdisc for ingress, on an `ifb` device.
     pub download: Option<Direction>,
+    /// The ports on whose egress downloads are shaped. Without any, that is done as they arrive.
+    pub lan: Vec<String>,
     /// The hosts beyond the link that rate control probes.
     pub reflectors: Vec<IpAddr>,
     /// Whether it is no fault if the device is absent or down.
     pub optional: bool,
+    /// The file that it is from.
+    pub file: PathBuf,
     /// What is valid, but probably not what was meant.
     warnings: Vec<String>,
 }
@@ -95,7 +99,9 @@ pub(crate) fn load(path: &Path) -> anyhow::Result<Vec<Interface>> {
         true => error,
         false => error.context("there is no configuration (aqmctl(8) has an example)"),
     })?;
-    parse(&text).with_context(|| path.display().to_string())
+    let mut interfaces = parse(&text).with_context(|| path.display().to_string())?;
+    (interfaces.iter_mut()).for_each(|interface| interface.file = path.to_owned());
+    Ok(interfaces)
 }
 
 /// Reads and checks a whole file.
@@ -180,7 +186,11 @@ fn interface(section: &Spanned<Section>, version: Version) -> Result<Interface, 
             "a range needs hosts beyond the link that answer pings, as in: {REFLECTORS}"
         ));
     }
+    let mut lan = (keys.lan.as_ref()).map_or(Ok(Vec::new()), |ports| lan(ports, &name))?;
+    lan.retain(|_| download.is_some());
     Ok(Interface {
+        file: PathBuf::new(),
+        lan,
         name,
         upload,
         download,
@@ -200,6 +210,20 @@ fn device_name(value: &Text) -> Result<String, Invalid> {
     Ok(name.to_owned())
 }
 
+fn lan(value: &Spanned<TextOr<Vec<Text>>>, interface: &str) -> Result<Vec<String>, Invalid> {
+    let ports = match value.get_ref() {
+        TextOr::Text(name) => vec![device_name(&Spanned::new(value.span(), name.clone()))?],
+        TextOr::Other(names) => names.iter().map(device_name).collect::<Result<_, _>>()?,
+    };
+    if ports.is_empty() || ports.iter().any(|port| port == interface) {
+        let message = format!(
+            "lan takes the ports by which downloads from {interface:?} leave, as in: lan = [\"br0\", \"guest0\"]"
+        );
+        return Err(Invalid::at(value, message));
+    }
+    Ok(ports)
+}
+
 /// Nothing if it is unshaped. Its options are checked all the same.
 fn direction(
     section: &Spanned<Section>,
@@ -209,15 +233,17 @@ fn direction(
 ) -> Result<Option<Direction>, Invalid> {
     let keys = section.get_ref();
     let (rate, own, implied) = match way {
-        Way::Upload => (&keys.upload, &keys.upload_options, None),
-        Way::Download => (&keys.download, &keys.download_options, Some("ingress")),
+        Way::Upload => (&keys.upload, &keys.upload_options, ""),
+        Way::Download if keys.lan.is_none() => (&keys.download, &keys.download_options, "ingress"),
+        // A packet that leaves for the LAN has its host's own address.
+        Way::Download => (&keys.download, &keys.download_options, "ingress nonat"),
     };
     let default = Spanned::new(section.span(), DEFAULT_KIND.to_owned());
     let named = keys.kind.as_ref().unwrap_or(&default);
     let name = named.get_ref().trim().to_ascii_lowercase();
     let kind = kinds::named(&name).map_err(|error| Invalid::at(named, error))?;
 
-    let mut words = Vec::from_iter(implied.map(str::to_owned));
+    let mut words = Vec::from_iter(implied.split_whitespace().map(str::to_owned));
     words.extend(link(kind, &keys.link)?);
     let mut names_flows = false;
     for value in [&keys.options, own].into_iter().flatten() {

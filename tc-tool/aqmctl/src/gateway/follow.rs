@@ -11,19 +11,22 @@ mod backoff;
 use super::config::{self, Interface};
 use super::goal::{self, Goal, Wanted};
 use super::marks::{ifb_name, HANDLES};
+use super::owners::Owners;
 use super::plan::Plan;
 use super::problem::Severity;
 use super::snapshot::Snapshot;
+use super::step::Step;
 use super::transaction::{execute, lock};
 use crate::autorate::{Assignment, RateControl, Target};
-use crate::diagnostic::log;
+use crate::diagnostic::{log, say, UsageError};
 use crate::shaping::Way;
 use crate::{kernel, runtime};
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use aqm_netlink::{Events, Link, Netlink};
 use backoff::Backoff;
 use nix::errno::Errno;
 use nix::poll::{ppoll, PollFd, PollFlags};
+use nix::sys::resource::{getrlimit, setrlimit, Resource};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use std::collections::{BTreeMap, BTreeSet};
@@ -39,6 +42,10 @@ const SETTLE: Duration = Duration::from_millis(200);
 /// without one.
 const PATROL: Duration = Duration::from_secs(5);
 
+/// The descriptors that rate control needs for an interface, and a bound on all the others.
+const PROBE_SOCKETS: usize = 2;
+const OTHER_DESCRIPTORS: usize = 64;
+
 /// What is remembered of a device.
 #[derive(Default)]
 struct Tended {
@@ -52,8 +59,8 @@ struct Follower<'a> {
     interfaces: Vec<Interface>,
     netlink: Netlink,
     devices: BTreeMap<u32, Tended>,
-    /// The devices for which the others were last cleared.
-    cleared_for: Option<BTreeSet<(u32, String)>>,
+    /// The devices for which the others were last cleared, each with the directions that it has.
+    cleared_for: Option<BTreeSet<(u32, String, [bool; 2])>>,
     /// The last check's complaints, and this one's. Each is logged once, when it appears.
     complaints: [BTreeSet<String>; 2],
     /// Whether this check has changed anything. Another then follows, which sees the result.
@@ -62,6 +69,8 @@ struct Follower<'a> {
 }
 
 pub fn run(file: &Path, interfaces: Vec<Interface>) -> Result<()> {
+    reserve_descriptors(&interfaces)?;
+    let _presence = runtime::announce_follower();
     let netlink = kernel::connect()?;
     let events = Events::open(&netlink)?;
     let hangup = SigSet::from(Signal::SIGHUP);
@@ -136,6 +145,7 @@ impl Follower<'_> {
     fn reload(&mut self, snapshot: &Snapshot, interfaces: &mut Vec<Interface>) {
         let loaded = config::load(self.file).and_then(|new| {
             goal::resolve(snapshot, &new).with_context(|| self.file.display().to_string())?;
+            reserve_descriptors(&new)?;
             Ok(new)
         });
         match loaded {
@@ -156,14 +166,18 @@ impl Follower<'_> {
         let snapshot = Snapshot::take(&mut self.netlink)?;
         self.reload(&snapshot, interfaces);
         let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
-        for Interface { name, .. } in absent {
+        let ports = goals
+            .iter()
+            .flat_map(|goal| goal.absent_ports.iter().copied());
+        for name in absent.iter().map(|interface| &interface.name).chain(ports) {
             self.complain(format!("{name}: not there, so skipped"));
         }
+        let (owners, mut later) = (Owners::read(self.file), None);
         let (mut known, mut assignments) = (std::mem::take(&mut self.devices), Vec::new());
         for goal in &goals {
             let index = goal.link.index;
             let mut tended = known.remove(&index).unwrap_or_else(|| {
-                runtime::hold(index, false);
+                runtime::release(index);
                 Tended::default()
             });
             if runtime::is_held(index) {
@@ -172,10 +186,15 @@ impl Follower<'_> {
                     "{name}: taken down by aqmctl, so left until the next apply"
                 ));
             } else {
-                if let Err(error) = self.tend(&snapshot, goal, &mut tended) {
+                // An earlier interface's steps may have changed a port that the two share.
+                if self.has_acted && goal.lan.is_some() {
+                    later = Some(Snapshot::take(&mut self.netlink)?);
+                }
+                let snapshot = later.as_ref().unwrap_or(&snapshot);
+                if let Err(error) = self.tend(snapshot, goal, &owners, &mut tended) {
                     self.complain(format!("Error: {}: {error:#}", goal.link.name));
                 }
-                assignments.extend(assignment(&snapshot, goal));
+                assignments.extend(assignment(snapshot, goal));
             }
             self.devices.insert(index, tended);
         }
@@ -183,31 +202,56 @@ impl Follower<'_> {
             self.complain(complaint);
         }
 
-        let present = goals
-            .iter()
-            .map(|goal| (goal.link.index, goal.link.name.clone()));
+        let present = goals.iter().map(
+            |Goal {
+                 link, interface, ..
+             }| {
+                let ways = Way::BOTH.map(|way| interface.direction(way).is_some());
+                (link.index, link.name.clone(), ways)
+            },
+        );
         let present = Some(BTreeSet::from_iter(present));
         if self.cleared_for != present {
-            let mut plan = Plan::new(&mut self.netlink, &snapshot);
-            plan.clear_all_but(&goals)?;
-            let steps = plan.steps;
-            execute(&mut self.netlink, &steps, false)?;
+            let snapshot = Snapshot::take(&mut self.netlink)?;
+            let mut plan = Plan::new(&snapshot);
+            plan.clear_all_but(&goals, &owners);
+            self.take(&plan.steps)?;
+            owners.claim(&goals);
             self.cleared_for = present;
         }
         Ok(())
     }
 
+    /// Takes and logs the steps. Says whether the kernel had the modules for all of them.
+    fn take(&mut self, steps: &[Step]) -> Result<bool> {
+        let outcome = execute(&mut self.netlink, steps)?;
+        outcome.done.iter().for_each(say);
+        self.has_acted |= !outcome.done.is_empty();
+        for refusal in &outcome.refusals {
+            self.complain(format!("Error: {refusal}"));
+        }
+        Ok(outcome.refusals.is_empty())
+    }
+
     /// Takes one interface's steps, unless it is time to back off.
-    fn tend(&mut self, snapshot: &Snapshot, goal: &Goal, tended: &mut Tended) -> Result<()> {
-        let mut plan = Plan::new(&mut self.netlink, snapshot);
-        plan.pursue(goal)?;
+    fn tend(
+        &mut self,
+        snapshot: &Snapshot,
+        goal: &Goal,
+        owners: &Owners,
+        tended: &mut Tended,
+    ) -> Result<()> {
+        let mut plan = Plan::new(snapshot);
+        plan.pursue(goal, owners);
         let Plan {
             mut steps,
             problems,
             ..
         } = plan;
+        // A firewall's rules must not wait for the end of a pause.
+        let is_urgent = problems.iter().any(|it| it.severity == Severity::Harm);
         for problem in problems {
-            let is_error = matches!(problem.severity, Severity::Conflict | Severity::Refusal);
+            let is_error = problem.severity.is_error();
             let label = if is_error { "Error" } else { "Warning" };
             self.complain(format!("{label}: {problem}"));
         }
@@ -223,11 +267,12 @@ impl Follower<'_> {
         }
 
         let (now, name) = (self.start.elapsed(), &goal.link.name);
-        if steps.is_empty() || tended.backoff.until(now).is_none() {
-            let outcome = execute(&mut self.netlink, &steps, false);
+        if steps.is_empty() || is_urgent || tended.backoff.until(now).is_none() {
+            let outcome = self.take(&steps);
+            let is_whole = matches!(outcome, Ok(true));
             let repair = String::from_iter(steps.iter().map(ToString::to_string));
-            if let Some(pause) = tended.backoff.note(repair, outcome.is_ok(), now) {
-                let reason = if outcome.is_ok() {
+            if let Some(pause) = tended.backoff.note(repair, is_whole, now) {
+                let reason = if is_whole {
                     "another program keeps undoing this"
                 } else {
                     "that failed"
@@ -238,8 +283,7 @@ impl Follower<'_> {
                 ));
             }
             match outcome {
-                Ok(count) => {
-                    self.has_acted |= count != 0;
+                Ok(_) => {
                     tended.applied = Some(ways.clone());
                     return Ok(());
                 }
@@ -251,11 +295,26 @@ impl Follower<'_> {
 
     /// The snapshot still holds: the steps were not taken, or were rolled back.
     fn fail_open(&mut self, snapshot: &Snapshot, link: &Link) -> Result<()> {
-        let mut plan = Plan::new(&mut self.netlink, snapshot);
-        plan.fail_open(link)?;
-        let steps = plan.steps;
-        execute(&mut self.netlink, &steps, false).map(drop)
+        let mut plan = Plan::new(snapshot);
+        plan.fail_open(link);
+        self.take(&plan.steps).map(drop)
     }
+}
+
+/// Raises the limit on open files to what rate control needs.
+fn reserve_descriptors(interfaces: &[Interface]) -> Result<()> {
+    let probed = interfaces.iter().filter(|it| !it.reflectors.is_empty());
+    let count = probed.count();
+    let needed = (count * PROBE_SOCKETS + OTHER_DESCRIPTORS) as libc::rlim_t;
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    ensure!(
+        needed <= hard,
+        UsageError(format!(
+            "{count} interfaces with reflectors need {needed} open files, and the limit is {hard}. \
+             Raise it with \"ulimit -Hn\", or with LimitNOFILE in the unit."
+        ))
+    );
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, soft.max(needed), hard)?)
 }
 
 /// The directions that have a range and a qdisc of ours.

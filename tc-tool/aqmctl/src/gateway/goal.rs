@@ -3,7 +3,7 @@
 //! What the file asks of each device that is there.
 
 use super::config::{Direction, Interface};
-use super::problem::{Problem, Severity};
+use super::problem::{Part, Problem, Severity};
 use super::snapshot::Snapshot;
 use crate::diagnostic::UsageError;
 use crate::shaping::{Range, Shaper, Way};
@@ -31,6 +31,9 @@ impl Wanted {
 pub struct Goal<'a> {
     pub link: &'a Link,
     pub interface: &'a Interface,
+    /// The ports of its `lan` that are there, if it has that key.
+    pub lan: Option<Vec<&'a Link>>,
+    pub absent_ports: Vec<&'a String>,
     /// Upload and download; or why they cannot be known yet.
     pub ways: Result<[Option<Wanted>; 2], Problem>,
 }
@@ -56,9 +59,17 @@ pub fn resolve<'a>(
                 .transpose()
         });
         let ways = upload.and_then(|upload| Ok([upload, download?]));
+        let lan = Vec::from_iter(interface.lan.iter().filter_map(|port| snapshot.find(port)));
+        if lan.iter().any(|port| port.index == link.index) {
+            let name = &link.name;
+            return Err(UsageError(format!("{name} is named as its own lan.")));
+        }
+        let absent_ports = (interface.lan.iter()).filter(|port| snapshot.find(port).is_none());
         goals.push(Goal {
             link,
             interface,
+            lan: (!interface.lan.is_empty()).then_some(lan),
+            absent_ports: absent_ports.collect(),
             ways,
         });
     }
@@ -69,13 +80,13 @@ pub fn resolve<'a>(
 fn wanted(link: &Link, way: Way, direction: &Direction, optional: bool) -> Result<Wanted, Problem> {
     let settings = direction.settings(&link.name).map_err(|error| {
         let cause = error.to_string().trim_end_matches('.').to_owned();
-        let remedy = "Bring the link up, or give the rate in bit/s.".into();
+        let remedy = "Bring the link up, or give the rate in bit/s.";
         let severity = if optional {
             Severity::Note
         } else {
             Severity::Pending
         };
-        Problem::new(&link.name, way, severity, cause, remedy)
+        Part::new(&link.name, way).problem(severity, cause, remedy)
     })?;
     Ok(Wanted {
         shaper: Shaper::new(&settings, direction.multiqueue),

@@ -3,7 +3,8 @@
 //! The marks by which `apply` knows what it has made. They are in the kernel, so there is no record
 //! on disk to fall out of date.
 
-use aqm_netlink::{Filter, Handle, Link};
+use crate::shaping::Way;
+use aqm_netlink::{Handle, Link};
 
 /// The handles of our qdiscs. The kernel replaces a qdisc in one step only with one of another
 /// handle, so a change of kind goes from one to the other.
@@ -35,15 +36,18 @@ pub fn ifb_name(interface: &str) -> String {
     )
 }
 
+/// The name of the device that has the qdisc for one direction of an interface.
+pub fn shaping_device(interface: &str, way: Way) -> String {
+    match way {
+        Way::Upload => interface.to_owned(),
+        Way::Download => ifb_name(interface),
+    }
+}
+
 /// A device is made first and marked afterwards. One that is still as it was made counts as ours.
 pub fn is_our_ifb(link: &Link) -> bool {
     let is_new = link.kind == "ifb" && link.alias.is_empty() && !link.up;
     link.name.starts_with(IFB_PREFIX) && (is_new || ALIASES.contains(&link.alias.as_str()))
-}
-
-pub fn is_our_redirect(filter: &Filter) -> bool {
-    let cookie = filter.mirred.as_ref().map(|mirred| &mirred.cookie[..]);
-    filter.kind == "matchall" && cookie.is_some_and(|cookie| COOKIES.contains(&cookie))
 }
 
 #[cfg(test)]

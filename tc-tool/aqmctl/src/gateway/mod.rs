@@ -8,16 +8,21 @@
 
 mod apply;
 pub mod config;
+mod fallback;
 mod follow;
 mod goal;
 mod import;
 mod marks;
 mod obstacles;
+mod owners;
 mod plan;
+mod port;
 mod problem;
 mod snapshot;
+mod stack;
 pub mod status;
 mod step;
+mod traffic;
 mod transaction;
 
 pub use apply::{Apply, Down};

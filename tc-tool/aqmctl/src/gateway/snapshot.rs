@@ -1,71 +1,92 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the kernel has: devices, their top qdiscs, and nftables' ingress hooks. It is read once and
-//! indexed, so the work grows with the number of interfaces and not with its square.
+//! What the kernel has: devices, their top qdiscs and filters, and nftables' hooks on them. It is
+//! read once and indexed, so the work grows with the number of interfaces and not with its square.
 
+use super::port::Port;
+use super::stack::Stack;
 use anyhow::Result;
-use aqm_netlink::{Handle, IngressHook, Link, Netlink, Qdisc};
-use std::collections::BTreeMap;
+use aqm_netlink::{DeviceHook, Handle, Hook, Link, Netlink, Qdisc};
+use std::collections::{BTreeMap, BTreeSet};
 
-/// The qdiscs of one device.
+/// The qdiscs and filters of one device.
 #[derive(Default)]
 pub struct Tree {
     /// Its root, if somebody added that. The kernel's defaults have no handle.
     pub root: Option<Qdisc>,
     /// Whether somebody added a qdisc below the root.
     pub has_children: bool,
-    /// The kind of its `ingress` or `clsact` qdisc.
-    pub hook: Option<String>,
+    pub port: Port,
 }
 
-const BARE: &Tree = &Tree {
-    root: None,
-    has_children: false,
-    hook: None,
-};
-
+#[derive(Default)]
 pub struct Snapshot {
     links: BTreeMap<u32, Link>,
     /// The devices that go by each name, in lower case.
     names: BTreeMap<String, Vec<u32>>,
     trees: BTreeMap<u32, Tree>,
-    /// `None` without the privilege to read them.
-    pub nftables: Option<Vec<IngressHook>>,
+    /// The devices that have a redirect to each `ifb` device, or to one that has gone.
+    redirectors: BTreeMap<Option<String>, BTreeSet<u32>>,
+    /// nftables' chains and flowtables, each with its devices.
+    hooks: Vec<(DeviceHook, Vec<u32>)>,
+    /// Whether this process may read nftables' state.
+    pub sees_nftables: bool,
+    pub stack: Stack,
 }
 
 impl Snapshot {
     pub fn take(netlink: &mut Netlink) -> Result<Self> {
-        let links =
-            BTreeMap::from_iter(netlink.links()?.into_iter().map(|link| (link.index, link)));
-        let mut names = BTreeMap::<_, Vec<_>>::new();
-        for link in links.values() {
-            for name in [&link.name].into_iter().chain(&link.altnames) {
-                names
-                    .entry(name.to_ascii_lowercase())
-                    .or_default()
-                    .push(link.index);
+        let mut new = Self::default();
+        for link in netlink.links()? {
+            for name in link.names() {
+                let alike = new.names.entry(name.to_ascii_lowercase()).or_default();
+                alike.push(link.index);
             }
+            new.trees.insert(link.index, Tree::default());
+            new.links.insert(link.index, link);
         }
-        let mut trees = BTreeMap::<_, Tree>::new();
+        new.stack = Stack::new(&new.links);
         for qdisc in netlink.qdiscs()? {
-            let tree = trees.entry(qdisc.device).or_default();
+            let tree = new.trees.entry(qdisc.device).or_default();
             match qdisc.parent {
-                Handle::INGRESS => tree.hook = Some(qdisc.kind),
+                Handle::INGRESS => tree.port.holder = Some(qdisc.kind),
                 _ if qdisc.handle == Handle::NONE => {}
                 Handle::ROOT => tree.root = Some(qdisc),
                 _ => tree.has_children = true,
             }
         }
-        let nftables = match IngressHook::list() {
-            Err(error) if error.errno == libc::EPERM => None,
-            hooks => Some(hooks?),
-        };
-        Ok(Self {
-            links,
-            names,
-            trees,
-            nftables,
-        })
+        new.read_filters(netlink)?;
+        match DeviceHook::list() {
+            Err(error) if error.errno == libc::EPERM => {}
+            hooks => {
+                new.sees_nftables = true;
+                for hook in hooks? {
+                    let devices = new.links().filter(|link| hook.is_on(link));
+                    let devices = Vec::from_iter(devices.map(|link| link.index));
+                    new.hooks.push((hook, devices));
+                }
+            }
+        }
+        Ok(new)
+    }
+
+    fn read_filters(&mut self, netlink: &mut Netlink) -> Result<()> {
+        for (&device, Tree { port, .. }) in &mut self.trees {
+            let hooks = match port.holder.as_deref() {
+                None => &[][..],
+                Some("clsact") => &[Hook::Ingress, Hook::Egress],
+                Some(_) => &[Hook::Ingress],
+            };
+            for &hook in hooks {
+                let name_of = |index| Some(self.links.get(&index)?.name.clone());
+                port.add(hook, &netlink.filters(device, hook)?, name_of);
+            }
+            for redirect in &port.ours {
+                let devices = self.redirectors.entry(redirect.ifb.clone()).or_default();
+                devices.insert(device);
+            }
+        }
+        Ok(())
     }
 
     pub fn links(&self) -> impl Iterator<Item = &Link> {
@@ -97,6 +118,20 @@ impl Snapshot {
     }
 
     pub fn tree(&self, link: &Link) -> &Tree {
-        self.trees.get(&link.index).unwrap_or(BARE)
+        static BARE: std::sync::LazyLock<Tree> = std::sync::LazyLock::new(Tree::default);
+        self.trees.get(&link.index).unwrap_or(&BARE)
+    }
+
+    /// The devices that have a redirect to this `ifb` device, or to one that has gone.
+    pub fn redirectors(&self, ifb: &str) -> impl Iterator<Item = &Link> {
+        let sets = [Some(ifb.to_owned()), None].map(|ifb| self.redirectors.get(&ifb));
+        (sets.into_iter().flatten().flatten()).filter_map(|&index| self.link(index))
+    }
+
+    /// Each of nftables' chains and flowtables, with each device that it is on.
+    pub fn nftables(&self) -> impl Iterator<Item = (&DeviceHook, &Link)> {
+        self.hooks.iter().flat_map(move |(hook, devices)| {
+            (devices.iter()).filter_map(move |&index| Some((hook, self.link(index)?)))
+        })
     }
 }

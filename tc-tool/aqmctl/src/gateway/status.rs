@@ -4,28 +4,22 @@
 
 use super::config::{self, Interface};
 use super::goal::{self, Goal};
-use super::marks::ifb_name;
+use super::marks::shaping_device;
+use super::owners::Owners;
 use super::plan::Plan;
-use super::problem::{Problem, Severity};
+use super::problem::{Part, Problem, Severity};
 use super::snapshot::Snapshot;
 use super::step::{Action, Step};
+use super::traffic::{self, Meter, Passage};
 use super::CONFIGURATION;
 use crate::autorate::{Reports, State};
 use crate::diagnostic::say;
-use crate::kernel;
 use crate::shaping::{Shaper, Way};
+use crate::{kernel, kinds};
 use anyhow::{ensure, Result};
-use aqm_core::uapi::shared::L4S;
-use aqm_netlink::{attribute::find, Netlink, Qdisc};
+use aqm_netlink::{attribute::find, Qdisc};
 use serde_json::json;
 use std::path::PathBuf;
-use std::time::Duration;
-
-/// How long the traffic is watched.
-const WATCH: Duration = Duration::from_secs(1);
-
-/// Fewer bytes than a few pings say nothing: they may be on their way at either end of the watch.
-const MIN_BYTES: u64 = 400;
 
 const REAPPLY: &str = "Run \"aqmctl apply\", or \"systemctl reload-or-restart aqmctl\".";
 const RELOAD: &str = "Reload the module: aqmctl down && rmmod sch_aqm && aqmctl apply";
@@ -41,8 +35,11 @@ pub struct Status {
 pub struct Finding {
     pub interface: String,
     pub way: Way,
-    /// The interface's index, and the qdisc at the root of this direction.
-    place: Option<(u32, Qdisc)>,
+    /// The qdisc at the root of this direction.
+    root: Option<Qdisc>,
+    meter: Option<Meter>,
+    /// Whether it is shaped on the ports of a `lan`.
+    has_lan: bool,
     /// Whether the traffic went through that qdisc, if there was any.
     passes: Option<bool>,
     problems: Vec<Problem>,
@@ -54,35 +51,38 @@ impl Finding {
     }
 
     fn add(&mut self, severity: Severity, cause: impl Into<String>, remedy: impl Into<String>) {
-        let problem = Problem::new(
-            &self.interface,
-            self.way,
-            severity,
-            cause.into(),
-            remedy.into(),
-        );
-        self.problems.push(problem);
+        let part = Part::new(&self.interface, self.way);
+        self.problems.push(part.problem(severity, cause, remedy));
     }
 
     fn qdisc(&self) -> Option<String> {
-        self.place
-            .as_ref()
-            .map(|(_, qdisc)| Shaper::found(qdisc).to_string())
+        (self.root.as_ref()).map(|root| Shaper::found(root).to_string())
     }
 
-    /// The bytes that the interface has carried this way, and those that the qdisc has handled.
-    fn counts(&self, netlink: &mut Netlink) -> Option<[u64; 2]> {
-        let (interface, qdisc) = self.place.as_ref()?;
-        let traffic = netlink.traffic(*interface).ok()?;
-        let counters = netlink.qdisc_counters(qdisc.device, qdisc.handle).ok()?;
-        Some(match self.way {
-            Way::Upload => [traffic.sent, counters.sent_bytes],
-            // A dropped packet has passed through too. Its size is not known, so take a jumbo frame's.
-            Way::Download => {
-                let unsent = u64::from(counters.backlog) + u64::from(counters.drops) * 9000;
-                [traffic.received, counters.sent_bytes + unsent]
-            }
-        })
+    /// Traffic settles the doubts, and shows what no look at the hooks can.
+    fn weigh(
+        &mut self,
+        Passage {
+            carried,
+            handled,
+            passes,
+        }: Passage,
+    ) {
+        self.passes = passes;
+        match passes {
+            Some(true) => (self.problems.iter_mut())
+                .filter(|it| it.severity == Severity::Doubt)
+                .for_each(|it| (it.severity, it.remedy) = (Severity::Note, "It lets this traffic pass.".into())),
+            Some(false) if self.is_shaped() => self.add(
+                Severity::Fault,
+                format!("the link carried {carried} bytes in a second, and the qdisc saw {handled}"),
+                match self.has_lan {
+                    true => "Add to lan every port by which downloads leave. What ends on this router, such as a tunnel, is shaped only without lan.",
+                    false => "Look for a flowtable, hardware offload, an XDP program, or an earlier filter in \"tc -s filter show\".",
+                },
+            ),
+            _ => {}
+        }
     }
 
     fn text(&self) -> String {
@@ -132,16 +132,18 @@ impl Status {
     pub fn run(&self, json: bool) -> Result<()> {
         let interfaces = config::load(&self.file)?;
         config::warn(&interfaces);
-        let findings = inspect(&interfaces)?;
+        let (findings, away) = survey(&interfaces)?;
         let faults = findings
             .iter()
             .filter(|finding| !finding.is_shaped())
             .count();
         if json {
             let directions = Vec::from_iter(findings.iter().map(Finding::json));
-            say(json!({ "shaped": faults == 0, "directions": directions }));
+            say(json!({ "shaped": faults == 0, "directions": directions, "absent": away }));
         } else {
             findings.iter().for_each(|finding| say(finding.text()));
+            (away.iter())
+                .for_each(|name| say(format_args!("{name}: absent or down, and optional")));
         }
         ensure!(
             faults == 0,
@@ -154,27 +156,45 @@ impl Status {
 
 /// Compares the kernel with the file, and watches the traffic for a second.
 pub fn inspect(interfaces: &[Interface]) -> Result<Vec<Finding>> {
+    Ok(survey(interfaces)?.0)
+}
+
+/// The findings, and the optional interfaces that have none because they are absent or down.
+fn survey(interfaces: &[Interface]) -> Result<(Vec<Finding>, Vec<&str>)> {
     let mut netlink = kernel::connect()?;
     let (snapshot, reports) = (Snapshot::take(&mut netlink)?, Reports::read());
-    let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
-    let mut findings = Vec::new();
-    let is_away = |goal: &&Goal| goal.interface.optional && (!goal.link.up || goal.ways.is_err());
-    for goal in goals.iter().filter(|goal| !is_away(goal)) {
-        findings.extend(compare(&mut netlink, &snapshot, &reports, goal)?);
-    }
-    for interface in absent.into_iter().filter(|it| !it.optional) {
-        for way in Way::BOTH
-            .into_iter()
-            .filter(|&way| interface.direction(way).is_some())
-        {
-            let mut finding = blank(&interface.name, way);
-            let remedy = "Plug it in, or give a name that \"ip link\" lists.";
-            finding.add(Severity::Fault, "there is no such device", remedy);
-            findings.push(finding);
+    let (goals, _) = goal::resolve(&snapshot, interfaces)?;
+    let (mut goals, mut owners) = (goals.iter().peekable(), None);
+    let (mut findings, mut away) = (Vec::new(), Vec::new());
+    for interface in interfaces {
+        let goal = goals.next_if(|goal| goal.interface.name == interface.name);
+        if interface.optional && goal.is_none_or(|goal| !goal.link.up || goal.ways.is_err()) {
+            away.push(interface.name.as_str());
+        } else if let Some(goal) = goal {
+            let mut plan = Plan::inspection(&snapshot);
+            plan.pursue(
+                goal,
+                owners.get_or_insert_with(|| Owners::read(&interface.file)),
+            );
+            let compared = Way::BOTH.map(|way| compare(&snapshot, &reports, goal, &plan, way));
+            findings.extend(compared.into_iter().flatten());
+        } else {
+            let is_shaped = |way: &Way| interface.direction(*way).is_some();
+            for way in Way::BOTH.into_iter().filter(is_shaped) {
+                let mut finding = blank(&interface.name, way);
+                let remedy =
+                    "Plug it in, give a name that \"ip link\" lists, or write \"optional = true\".";
+                finding.add(Severity::Fault, "there is no such device", remedy);
+                findings.push(finding);
+            }
         }
     }
-    watch(&mut netlink, &mut findings);
-    Ok(findings)
+    let meters = Vec::from_iter(findings.iter().map(|finding| finding.meter.as_ref()));
+    let passages = traffic::watch(&mut netlink, &meters);
+    for (finding, passage) in findings.iter_mut().zip(passages) {
+        passage.into_iter().for_each(|it| finding.weigh(it));
+    }
+    Ok((findings, away))
 }
 
 fn blank(interface: &str, way: Way) -> Finding {
@@ -182,80 +202,106 @@ fn blank(interface: &str, way: Way) -> Finding {
     Finding {
         interface,
         way,
-        place: None,
+        root: None,
+        meter: None,
+        has_lan: false,
         passes: None,
         problems: Vec::new(),
     }
 }
 
+/// Nothing for a direction that is unshaped, as the file asks.
 fn compare(
-    netlink: &mut Netlink,
     snapshot: &Snapshot,
     reports: &Reports,
     goal: &Goal,
-) -> Result<Vec<Finding>> {
-    let mut plan = Plan::new(netlink, snapshot);
-    plan.pursue(goal)?;
-    let (link, mut findings) = (goal.link, Vec::new());
-    let devices = [Some(link), snapshot.named(&ifb_name(&link.name))];
-    for (way, device) in Way::BOTH.into_iter().zip(devices) {
-        let mut finding = blank(&link.name, way);
-        let direction = goal.interface.direction(way);
-        // An interface that is not ready has neither direction shaped.
-        let is_own = |it: &&Problem| it.way == way || (goal.ways.is_err() && direction.is_some());
-        finding
-            .problems
-            .extend(plan.problems.iter().filter(is_own).cloned());
-        let is_upload =
-            |step: &Step| step.device == link.name && matches!(step.action, Action::Shape { .. });
-        let root = device.and_then(|device| snapshot.tree(device).root.clone());
-        // The first step that is missing is the cause of the later ones.
-        if let Some(step) = plan
-            .steps
-            .iter()
-            .find(|step| is_upload(step) == (way == Way::Upload))
-        {
-            let (cause, remedy) = explain(step, root.as_ref());
-            finding.add(Severity::Fault, cause, remedy);
-        }
-        let Some(direction) = direction else {
-            findings.extend(Some(finding).filter(|finding| !finding.is_shaped()));
-            continue;
-        };
-        finding.place = root.map(|root| (link.index, root));
-        if !link.up {
-            let remedy = format!("Run: ip link set {} up", link.name);
-            finding.add(Severity::Fault, "the interface is down", remedy);
-        }
-        if way == Way::Download && snapshot.nftables.is_none() {
+    plan: &Plan,
+    way: Way,
+) -> Option<Finding> {
+    let (link, direction) = (goal.link, goal.interface.direction(way));
+    let mut finding = blank(&link.name, way);
+    // An interface that is not ready has neither direction shaped.
+    let is_own = |it: &&Problem| it.part.way == way || (goal.ways.is_err() && direction.is_some());
+    (finding.problems).extend(plan.problems.iter().filter(is_own).cloned());
+    let device = snapshot.named(&shaping_device(&link.name, way));
+    let root = device.and_then(|device| snapshot.tree(device).root.as_ref());
+    // The first step that is missing is the cause of the later ones.
+    let step = plan.steps.iter().find(|step| step.part.way == way);
+    if finding
+        .problems
+        .iter()
+        .any(|it| it.severity == Severity::Harm)
+    {
+        if step.is_some() {
             finding.add(
-                Severity::Note,
-                "nftables and tcx programs were not checked",
-                "That takes root.",
+                Severity::Fault,
+                "the shaping must go until that is settled",
+                REAPPLY,
             );
         }
-        if let Some((_, root)) = finding.place.as_ref().filter(|_| direction.range.is_some()) {
-            match reports.of(root).map(|report| report.state) {
-                None => finding.add(
-                    Severity::Fault,
-                    "nothing controls its rate",
-                    "Run \"aqmctl apply --follow\", or \"systemctl restart aqmctl\".",
-                ),
-                Some(State::Blind) => finding.add(
-                    Severity::Fault,
-                    "no reflector answers, so its rate is held",
-                    "Check the log, the reflectors, and that the firewall lets their ICMP replies in.",
-                ),
-                Some(_) => {}
-            }
-        }
-        findings.push(finding);
+    } else if let Some(step) = step {
+        let (cause, remedy) = explain(step, root);
+        finding.add(Severity::Fault, cause, remedy);
     }
-    Ok(findings)
+    let Some(direction) = direction else {
+        return Some(finding).filter(|finding| !finding.is_shaped());
+    };
+    finding.has_lan = way == Way::Download && goal.lan.is_some();
+    finding.root = root.cloned();
+    finding.meter = root.map(|it| Meter::new(snapshot, link, way, it.clone(), finding.has_lan));
+    if !link.up {
+        let remedy = format!("Run: ip link set {} up", link.name);
+        finding.add(Severity::Fault, "the interface is down", remedy);
+    }
+    if way == Way::Download {
+        for port in &goal.absent_ports {
+            let remedy = "Give a name that \"ip link\" lists.";
+            finding.add(
+                Severity::Fault,
+                format!("its lan has no device {port}"),
+                remedy,
+            );
+        }
+        if finding.is_shaped() && root.is_some_and(|root| Shaper::found(root).rate().is_none()) {
+            let remedy = "Give download a rate, or a range.";
+            finding.add(
+                Severity::Fault,
+                "it has no rate, so nothing is limited",
+                remedy,
+            );
+        }
+        if !snapshot.sees_nftables {
+            let cause = "nftables and tcx programs were not checked";
+            finding.add(Severity::Note, cause, "That takes root.");
+        }
+    }
+    if let Some(root) = root.filter(|_| direction.range.is_some()) {
+        match reports.of(root).map(|report| report.state) {
+            None => finding.add(
+                Severity::Fault,
+                "nothing controls its rate",
+                "Run \"aqmctl apply --follow\", or \"systemctl restart aqmctl\".",
+            ),
+            Some(State::Blind) => finding.add(
+                Severity::Fault,
+                "no reflector answers, so its rate is held",
+                "Check the log, the reflectors, and that the firewall lets their ICMP replies in.",
+            ),
+            Some(_) => {}
+        }
+    }
+    Some(finding)
 }
 
 /// What is wrong, given the step that would put it right and the direction's root qdisc.
-fn explain(Step { device, action }: &Step, root: Option<&Qdisc>) -> (String, &'static str) {
+fn explain(
+    Step {
+        part,
+        device,
+        action,
+    }: &Step,
+    root: Option<&Qdisc>,
+) -> (String, &'static str) {
     let cause = match action {
         Action::Shape {
             old: Some(old),
@@ -267,9 +313,13 @@ fn explain(Step { device, action }: &Step, root: Option<&Qdisc>) -> (String, &'s
                     "\"aqmctl doctor\" says why the module was missing. Then run \"aqmctl apply\".";
                 return (format!("cake stands in for {}", new.kind), remedy);
             }
-            // A module dumps every option that it knows, and `l4s` came with the `_mq` kinds.
-            let is_older = root.is_some_and(|root| find(&root.options, L4S.attr).is_none());
-            if is_older && *old == new.clone().without_multiqueue().without_l4s() {
+            // A module dumps every option that it knows.
+            let is_known = |attr| root.is_some_and(|root| find(&root.options, attr).is_some());
+            let mut options = kinds::find(&old.kind)
+                .into_iter()
+                .flat_map(|kind| kind.options());
+            let is_older = options.any(|opt| !is_known(opt.attr));
+            if is_older && old.plain() == new.plain().keeping(is_known) {
                 let cause =
                     format!("the loaded sch_aqm is older than aqmctl, and cannot do \"{new}\"");
                 return (cause, RELOAD);
@@ -280,38 +330,18 @@ fn explain(Step { device, action }: &Step, root: Option<&Qdisc>) -> (String, &'s
         Action::AddIfb(_) => format!("the ifb device {device} is missing"),
         Action::RaiseIfb(ifb) => format!("the ifb device {device} is not up with MTU {}", ifb.mtu),
         Action::AddHook(_) | Action::AddRedirect(_) => {
-            "the redirect to the ifb device is missing".into()
+            format!("the redirect to the ifb device is missing on {device}")
         }
         Action::DeleteRedirect(redirect) if redirect.ifb.is_none() => {
             "the ifb device is gone, and the redirect to it drops every packet".into()
         }
-        _ => format!("{device} still has shaping that must go"),
+        Action::DeleteRedirect(_) => {
+            format!("{device} has a redirect that the file does not ask for")
+        }
+        _ => format!(
+            "{} is still shaped this way, but the file no longer asks for that",
+            part.interface
+        ),
     };
     (cause, REAPPLY)
-}
-
-/// Sees whether what each interface carries passes through its qdisc. That settles the doubts.
-fn watch(netlink: &mut Netlink, findings: &mut [Finding]) {
-    let before = Vec::from_iter(findings.iter().map(|finding| finding.counts(netlink)));
-    if before.iter().any(Option::is_some) {
-        std::thread::sleep(WATCH);
-    }
-    for (finding, before) in findings.iter_mut().zip(before) {
-        let Some((before, after)) = before.zip(finding.counts(netlink)) else {
-            continue;
-        };
-        let [carried, handled] = [0, 1].map(|index| after[index].saturating_sub(before[index]));
-        finding.passes = (carried >= MIN_BYTES).then_some(handled >= carried / 2);
-        match finding.passes {
-            Some(true) => (finding.problems.iter_mut())
-                .filter(|it| it.severity == Severity::Doubt)
-                .for_each(|it| (it.severity, it.remedy) = (Severity::Note, "It lets this traffic pass.".into())),
-            Some(false) if finding.is_shaped() => finding.add(
-                Severity::Fault,
-                format!("the interface carried {carried} bytes in a second, and the qdisc saw {handled}"),
-                "Look for hardware offload, an XDP program, or an earlier filter in \"tc -s filter show\".",
-            ),
-            _ => {}
-        }
-    }
 }

@@ -3,13 +3,12 @@
 //! Single changes to the kernel's state, each of which can be undone.
 
 use super::marks::{ALIASES, COOKIES, HANDLES};
-use crate::diagnostic::log;
+use super::port::Redirect;
+use super::problem::Part;
 use crate::kernel::advise;
-use crate::kinds;
 use crate::shaping::Shaper;
 use anyhow::Result;
-use aqm_core::{uapi::settings::Refusal, uapi::shared::L4S};
-use aqm_netlink::{Handle, Netlink, Qdisc, Verb};
+use aqm_netlink::{Handle, Hook, Netlink, Qdisc, Slot, Verb};
 use std::fmt;
 
 #[derive(Clone, Debug)]
@@ -30,19 +29,17 @@ impl Root {
     }
 }
 
-#[derive(Clone, Debug)]
-pub struct Redirect {
-    /// `None` once that device has been deleted.
-    pub ifb: Option<String>,
-    pub priority: u16,
-    pub owns_hook: bool,
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct Ifb {
     pub queues: u32,
     pub mtu: u32,
     pub owns_hook: bool,
+}
+
+impl Ifb {
+    pub fn alias(self) -> &'static str {
+        ALIASES[usize::from(self.owns_hook)]
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -55,7 +52,7 @@ pub enum Action {
     AddIfb(Ifb),
     RaiseIfb(Ifb),
     DeleteIfb(Ifb),
-    /// The qdisc that holds ingress filters: `clsact`, or the first release's `ingress`.
+    /// The qdisc that holds filters: `clsact` or `ingress`.
     AddHook(String),
     DeleteHook(String),
     AddRedirect(Redirect),
@@ -64,6 +61,7 @@ pub enum Action {
 
 #[derive(Clone, Debug)]
 pub struct Step {
+    pub part: Part,
     pub device: String,
     pub action: Action,
 }
@@ -80,8 +78,10 @@ impl Step {
             Action::AddRedirect(redirect) => Action::DeleteRedirect(redirect),
             Action::DeleteRedirect(redirect) => Action::AddRedirect(redirect),
         };
-        let device = self.device.clone();
-        Some(Self { device, action })
+        Some(Self {
+            action,
+            ..self.clone()
+        })
     }
 
     /// Our own root qdisc and the one that is wanted, if this step only alters that.
@@ -95,69 +95,28 @@ impl Step {
         }
     }
 
-    /// Takes this step; or one without `_mq` or `l4s` if an upgrade has left an older module loaded,
-    /// or one with `cake` if the kernel does not know the kind. Returns what was done.
-    pub fn take_or_fall_back(&self, netlink: &mut Netlink) -> Result<Option<Self>> {
-        let Err(error) = self.take(netlink) else {
-            return Ok(Some(self.clone()));
-        };
-        let (
-            Action::Shape {
-                old,
-                new: Some(new),
-            },
-            Some(refusal),
-        ) = (&self.action, error.downcast_ref::<aqm_netlink::Error>())
-        else {
-            return Err(error);
-        };
-        let (wanted, device) = (&new.shaper, &self.device);
-        let mut take_instead = |stand_in: Shaper| {
-            if old.as_ref().is_some_and(|old| old.shaper == stand_in) {
-                return Ok(None);
-            }
-            let new = Some(Root::after(old.as_ref(), stand_in));
-            let (device, old) = (device.clone(), old.clone());
-            let action = Action::Shape { old, new };
-            Self { device, action }.take_or_fall_back(netlink)
-        };
-        let warn_without = |feature: &str| {
-            log(format_args!(
-                "Warning: {device}: the loaded sch_aqm is older than aqmctl, so shaping without \
-                 {feature} until it is reloaded."
-            ));
-        };
-        let lacks_l4s = |reason: &String| {
-            reason.contains(&Refusal::Unknown(L4S.attr).to_string())
-                && wanted.clone().without_l4s() != *wanted
-        };
-        if refusal.is_unknown_kind() && kinds::is_multiqueue(&wanted.kind) {
-            let taken = take_instead(wanted.clone().without_multiqueue())?;
-            let root = match taken.as_ref().map(|step| &step.action) {
-                Some(Action::Shape { new, .. }) => new,
-                _ => old,
-            };
-            // If it has come to cake, the module is missing and not older.
-            if root
-                .as_ref()
-                .is_some_and(|root| kinds::find(&root.shaper.kind).is_some())
-            {
-                warn_without("multiqueue");
-            }
-            Ok(taken)
-        } else if refusal.is_unknown_kind() {
-            let cake = wanted.as_cake().ok_or(error)?;
-            log(format_args!(
-                "Warning: {device}: the module for {} (sch_aqm) is missing, so falling back to cake at the \
-                 same rate. \"aqmctl doctor\" says what is missing.",
-                wanted.kind
-            ));
-            take_instead(cake)
-        } else if refusal.reason.as_ref().is_some_and(lacks_l4s) {
-            warn_without("l4s");
-            take_instead(wanted.clone().without_l4s())
-        } else {
-            Err(error)
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::json!({
+            "interface": self.part.interface,
+            "direction": self.part.way.name(),
+            "device": self.device,
+            "action": self.action.to_string(),
+        })
+    }
+
+    /// The kernel's own module for whose lack this step has failed with `error`, if that is why.
+    pub fn missing_module(&self, error: &anyhow::Error) -> Option<&'static str> {
+        let error: &aqm_netlink::Error = error.downcast_ref()?;
+        let says = |part| error.reason.as_ref().is_some_and(|it| it.contains(part));
+        match &self.action {
+            Action::AddIfb(_) if error.errno == libc::EOPNOTSUPP => Some("ifb"),
+            Action::AddHook(_) if error.is_unknown_kind() => Some("sch_ingress"),
+            Action::AddRedirect(_) if says("classifier not found") => Some("cls_u32"),
+            Action::AddRedirect(redirect) if says("action module") => Some(match redirect.hook {
+                Hook::Ingress => "act_mirred",
+                Hook::Egress => "act_mirred or act_gact",
+            }),
+            _ => None,
         }
     }
 
@@ -171,7 +130,7 @@ impl Step {
 
     fn send(&self, netlink: &mut Netlink) -> aqm_netlink::Result<()> {
         if let Action::AddIfb(ifb) = &self.action {
-            netlink.add_multiqueue_ifb(&self.device, ifb.queues)?;
+            netlink.add_ifb(&self.device, ifb.queues)?;
         }
         let device = netlink.device(&self.device)?.index;
         let qdisc = |parent, handle, kind: &str, options| Qdisc {
@@ -200,29 +159,54 @@ impl Step {
                 netlink.modify_qdisc(verb, &root)
             }
             Action::AddIfb(ifb) | Action::RaiseIfb(ifb) => {
-                netlink.set_up(device, ALIASES[usize::from(ifb.owns_hook)], ifb.mtu)
+                netlink.set_up(device, ifb.alias(), ifb.mtu)
             }
             Action::DeleteIfb(_) => netlink.delete_link(device),
             Action::AddHook(kind) => netlink.modify_qdisc(Verb::Add, &hook(kind)),
             Action::DeleteHook(kind) => netlink.modify_qdisc(Verb::Delete, &hook(kind)),
-            Action::AddRedirect(redirect) => {
-                // One that led nowhere dropped every packet, and is not worth restoring.
-                let Some(ifb) = &redirect.ifb else {
-                    return Ok(());
-                };
-                let ifb = netlink.device(ifb)?.index;
-                let cookie = COOKIES[usize::from(redirect.owns_hook)];
-                netlink.add_redirect(device, redirect.priority, ifb, cookie)
-            }
-            Action::DeleteRedirect(redirect) => netlink.delete_redirect(device, redirect.priority),
+            Action::AddRedirect(redirect) => add_redirect(netlink, device, redirect),
+            Action::DeleteRedirect(redirect) => netlink.delete_filter(slot(device, redirect)),
         }
     }
 }
 
+fn slot(device: u32, &Redirect { hook, priority, .. }: &Redirect) -> Slot {
+    Slot {
+        device,
+        hook,
+        priority,
+    }
+}
+
+fn add_redirect(
+    netlink: &mut Netlink,
+    device: u32,
+    redirect: &Redirect,
+) -> aqm_netlink::Result<()> {
+    // One that led nowhere dropped every packet, and is not worth restoring.
+    let Some(name) = &redirect.ifb else {
+        return Ok(());
+    };
+    let (ifb, slot) = (netlink.device(name)?.index, slot(device, redirect));
+    let cookie = COOKIES[usize::from(redirect.owns_hook)];
+    if redirect.hook == Hook::Ingress {
+        return netlink.add_redirect(slot, None, ifb, cookie);
+    }
+    let mut sources = redirect.sources.iter();
+    (sources.try_for_each(|source| netlink.add_redirect(slot, Some(source), ifb, cookie)))
+        .and_then(|()| netlink.add_return(slot, name, cookie))
+        .inspect_err(|_| drop(netlink.delete_filter(slot)))
+}
+
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: ", self.device)?;
-        match &self.action {
+        write!(f, "{}: {}", self.device, self.action)
+    }
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
             Action::Shape { new: None, .. } => f.write_str("delete the root qdisc"),
             Action::Shape {
                 old,
@@ -242,12 +226,12 @@ impl fmt::Display for Step {
             Action::DeleteIfb(_) => f.write_str("delete the ifb device"),
             Action::AddHook(kind) => write!(f, "add the {kind} qdisc"),
             Action::DeleteHook(kind) => write!(f, "delete the {kind} qdisc"),
-            Action::AddRedirect(Redirect { ifb, .. }) => {
-                write!(
-                    f,
-                    "redirect arrivals to {}",
-                    ifb.as_deref().unwrap_or("nowhere")
-                )
+            Action::AddRedirect(Redirect { ifb, sources, .. }) => {
+                let ifb = ifb.as_deref().unwrap_or("nowhere");
+                match &sources[..] {
+                    [] => write!(f, "redirect arrivals to {ifb}"),
+                    _ => write!(f, "redirect what came by {} to {ifb}", sources.join(" or ")),
+                }
             }
             Action::DeleteRedirect(_) => f.write_str("delete the redirect"),
         }

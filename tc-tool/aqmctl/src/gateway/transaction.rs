@@ -2,8 +2,10 @@
 
 //! Takes a plan's steps as a whole.
 
+use super::fallback::take_or_fall_back;
+use super::problem::{Problem, Severity};
 use super::step::Step;
-use crate::diagnostic::{log, say};
+use crate::diagnostic::log;
 use anyhow::Result;
 use aqm_netlink::Netlink;
 use nix::fcntl::{Flock, FlockArg};
@@ -21,24 +23,40 @@ pub fn lock(dry_run: bool) -> Option<Flock<File>> {
     Flock::lock(file, FlockArg::LockExclusive).ok()
 }
 
-/// Takes all the steps or, by undoing them, none. Prints them, and gives their number.
-pub fn execute(netlink: &mut Netlink, steps: &[Step], dry_run: bool) -> Result<usize> {
-    let mut done = Vec::new();
-    for step in steps {
-        let taken = if dry_run {
-            Ok(Some(step.clone()))
-        } else {
-            step.take_or_fall_back(netlink)
-        };
-        match taken {
-            Ok(taken) => done.extend(taken.inspect(|step| say(step))),
-            Err(error) => {
+#[derive(Default)]
+pub struct Outcome {
+    /// The steps that were taken and stand.
+    pub done: Vec<Step>,
+    /// The directions that were left as they were, because the kernel lacks a module for them.
+    pub refusals: Vec<Problem>,
+}
+
+/// Takes all the steps or, by undoing them, none. A module that is missing costs only the
+/// direction that needs it.
+pub fn execute(netlink: &mut Netlink, steps: &[Step]) -> Result<Outcome> {
+    let (mut done, mut refusals) = (Vec::new(), Vec::<Problem>::new());
+    for steps in steps.chunk_by(|a, b| a.part == b.part) {
+        let start = done.len();
+        for step in steps {
+            let error = match take_or_fall_back(step, netlink) {
+                Ok(taken) => {
+                    done.extend(taken);
+                    continue;
+                }
+                Err(error) => error,
+            };
+            let Some(module) = step.missing_module(&error) else {
                 let outcome = roll_back(netlink, &done);
                 return Err(error.context(format!("\"{step}\" failed, {outcome}")));
-            }
+            };
+            roll_back(netlink, &done.split_off(start));
+            let cause = format!("it needs the kernel's module {module}, which does not load");
+            let remedy = "Install that. \"aqmctl doctor\" checks all that apply needs.";
+            refusals.push(step.part.problem(Severity::Refusal, cause, remedy));
+            break;
         }
     }
-    Ok(done.len())
+    Ok(Outcome { done, refusals })
 }
 
 fn roll_back(netlink: &mut Netlink, done: &[Step]) -> &'static str {

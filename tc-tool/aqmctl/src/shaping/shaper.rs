@@ -6,8 +6,8 @@ use crate::kinds;
 use aqm_core::uapi::attribute;
 use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
-    DiffServ, FlowMode, ACK_FILTER, ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, FWMARK, INGRESS, L4S,
-    L4S_TARGET, MPU, NAT, OVERHEAD, RAW, WASH,
+    DiffServ, FlowMode, ACK_FILTER, ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, FWMARK, INGRESS, MPU, NAT,
+    OVERHEAD, RAW, WASH,
 };
 use aqm_netlink::{attribute::find, Qdisc};
 use aqm_tc::{show_value, Options};
@@ -109,19 +109,20 @@ impl Shaper {
         self
     }
 
-    /// The same for a module that has no L4S.
-    pub fn without_l4s(mut self) -> Self {
-        self.given
-            .retain(|attr, _| ![L4S.attr, L4S_TARGET.attr].contains(attr));
-        self
+    /// The same with only those options whose attribute is `kept`.
+    pub fn keeping(&self, kept: impl Fn(u16) -> bool) -> Self {
+        let mut less = self.clone();
+        less.given.retain(|&attr, _| kept(attr));
+        less
     }
 
-    /// The same for a module that has no `_mq` kinds.
-    pub fn without_multiqueue(mut self) -> Self {
-        if let Some(kind) = kinds::find(&self.kind) {
-            self.kind = kind.name.to_owned();
+    /// The same with the kind itself in place of a variant, such as `raqm_mq`.
+    pub fn plain(&self) -> Self {
+        let kind = kinds::find(&self.kind).map_or(self.kind.as_str(), |kind| kind.name);
+        Self {
+            kind: kind.to_owned(),
+            ..self.clone()
         }
-        self
     }
 
     /// The `TCA_OPTIONS` that change the rate of a qdisc of this kind, and nothing else.

@@ -37,6 +37,7 @@ pub struct Section {
     pub name: Option<Text>,
     pub upload: Option<Spanned<TextOr<Bounds>>>,
     pub download: Option<Spanned<TextOr<Bounds>>>,
+    pub lan: Option<Spanned<TextOr<Vec<Text>>>>,
     pub link: Option<Text>,
     pub kind: Option<Text>,
     pub options: Option<Text>,

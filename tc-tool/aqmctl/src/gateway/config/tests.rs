@@ -239,3 +239,19 @@ fn every_link_type_that_the_hint_offers_is_read() {
         assert!(read(file.as_bytes()).is_ok(), "{link}");
     }
 }
+
+#[test]
+fn lan_takes_one_port_or_several() {
+    let file = |lan| format!("[[interface]]\nname = 'wan'\ndownload = '2mbit'\nlan = {lan}");
+    for (lan, ports) in [
+        ("'br0'", &["br0"][..]),
+        ("['br0', ' guest0']", &["br0", "guest0"]),
+    ] {
+        assert_eq!(read(file(lan).as_bytes()).unwrap()[0].lan, ports);
+        assert!(meaning(file(lan).as_bytes())[2].contains(" nonat "));
+    }
+    for lan in ["[]", "'wan'", "'br0 guest0'", "[1]", "true"] {
+        let message = read(file(lan).as_bytes()).expect_err(lan).to_string();
+        assert!(message.starts_with("line 4: "), "{message}");
+    }
+}
