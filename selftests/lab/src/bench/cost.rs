@@ -2,7 +2,7 @@
 
 //! The cost benchmark: which qdiscs are counted, in which states, and against what goals.
 
-use super::memory::idle_kb;
+use super::memory::{code_kb, idle_kb};
 use super::pktgen::{Pktgen, Reading, SLOW_LINK};
 use super::score::{Goal, Score};
 use crate::{Distribution, Qdisc, Table};
@@ -37,9 +37,9 @@ const PAIRS: [(&str, &str, [f64; 2]); 11] = [
         [0.70, 0.80],
     ),
     (
-        "raqm bandwidth gateway",
+        GATEWAY,
         "cake bandwidth nat diffserv3 dual-srchost",
-        [0.85, 0.85],
+        [0.75, 0.75],
     ),
     (
         "raqm_mq bandwidth besteffort flows, 4 queues",
@@ -68,6 +68,10 @@ const FOUR_QUEUES: &str = ", 4 queues";
 const MAX_IDLE_KB: f64 = 96.0;
 const FLOW_QUEUEING: &str = "raqm bandwidth flows 1024 besteffort";
 const ONE_QUEUE: &str = "raqm flowblind besteffort";
+const MAX_GATEWAY_KB: f64 = 200.0;
+const GATEWAY: &str = "raqm bandwidth gateway";
+const MAX_CODE_KB: f64 = 200.0;
+const MODULE: &str = "sch_aqm";
 const OTHERS: [&str; 5] = [
     "pfifo",
     "codel",
@@ -116,6 +120,10 @@ pub(super) struct Costs {
     /// Of an idle instance of [`FLOW_QUEUEING`].
     #[serde(default)]
     idle_kb: Option<f64>,
+    /// The same of [`GATEWAY`].
+    gateway_kb: Option<f64>,
+    /// Of [`MODULE`].
+    code_kb: Option<f64>,
 }
 
 /// The cost benchmark's command line.
@@ -192,8 +200,8 @@ impl CostBench {
         let mut costs = Costs {
             version: VERSION,
             pacing: pktgen.pacing,
-            cases: Vec::new(),
-            idle_kb: None,
+            code_kb: Some(code_kb(MODULE)?),
+            ..Costs::default()
         };
         let first_multiqueue = plan
             .iter()
@@ -217,7 +225,8 @@ impl CostBench {
         }
         // Last, or freeing the instances would count as the cost of packets.
         if plan.iter().any(|&(qdisc, _)| qdisc == FLOW_QUEUEING) {
-            costs.idle_kb = Some(idle_kb(&at_rate(FLOW_QUEUEING, SLOW_LINK))?);
+            let qdiscs = [FLOW_QUEUEING, GATEWAY].map(|qdisc| at_rate(qdisc, SLOW_LINK));
+            [costs.idle_kb, costs.gateway_kb] = idle_kb(&qdiscs)?.map(Some);
         }
         write(
             &self.output.join("cost.json"),
@@ -358,13 +367,26 @@ impl Costs {
                 Some(cost.max / cost.min),
             ));
         }
-        scores.push(Score::single(
-            "idle",
-            "memory, KB".into(),
-            FLOW_QUEUEING,
-            Goal::AtMost(MAX_IDLE_KB),
-            self.idle_kb,
-        ));
+        for (set, measure, of, max, kb) in [
+            (
+                "idle",
+                "memory, KB",
+                FLOW_QUEUEING,
+                MAX_IDLE_KB,
+                self.idle_kb,
+            ),
+            (
+                "idle",
+                "memory, KB",
+                GATEWAY,
+                MAX_GATEWAY_KB,
+                self.gateway_kb,
+            ),
+            ("module", "code, KB", MODULE, MAX_CODE_KB, self.code_kb),
+        ] {
+            let goal = Goal::AtMost(max);
+            scores.push(Score::single(set, measure.into(), of, goal, kb));
+        }
         scores
     }
 }
