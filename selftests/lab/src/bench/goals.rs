@@ -278,7 +278,7 @@ fn hosts() -> Vec<Row> {
 
 /// Every row, with those of one set together.
 pub fn rows() -> Vec<Row> {
-    let mut rows = steady("cubic", Some((0.70, 0.70)));
+    let mut rows = steady("cubic", Some((0.80, 0.70)));
     rows.extend(equal_mean_delay());
     rows.extend(steady("held-out", Some((0.80, 0.75))));
     for set in ["reno", "mixed", "ecn", "bbr", "offloads"] {
