@@ -114,6 +114,7 @@ impl<'a> Experiment<'a> {
         let (mut reactor, mut random) = (Reactor::new()?, Rng::with_seed(run.seed));
         let (mut groups, mut monitors, mut shapers) = (Vec::new(), Vec::new(), Vec::new());
         let (mut sojourns, segment_sizes) = (Vec::new(), options.segment_sizes(setup));
+        let encrypted = Vec::from_iter(options.traffic.iter().map(|group| group.quic));
         for (index, (link, qdisc)) in setup.links.iter().zip(run.qdiscs()?).enumerate() {
             let ((router, device), options) = (network.attach_point(index), options.links[index]);
             let crosses = |&(group, _): &(usize, _)| setup.crosses(&setup.traffic[group], index);
@@ -127,6 +128,7 @@ impl<'a> Experiment<'a> {
                 groups: addresses.collect(),
                 reverse: options.reverse,
                 segment_sizes: segment_sizes.clone(),
+                encrypted: encrypted.clone(),
             };
             let spans = setup.windows.iter().map(|window| setup.span(window));
             let windows = spans.map(|(from, to)| from..to).collect();

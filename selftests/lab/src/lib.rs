@@ -35,7 +35,7 @@ mod sojourn;
 mod statistics;
 mod traffic;
 
-pub use bench::{bench, CostBench, Rrul};
+pub use bench::{bench, bench_strictly, CostBench, Rrul};
 pub use demo::demo;
 pub use lab::{work, work_once, Lab};
 pub use network::{Iperf3, Iperf3Report, Namespace, Network, NetworkBuilder, Path};

@@ -41,6 +41,9 @@ enum Command {
         /// Where the scorecard goes, and where cost.json is looked for
         #[arg(long, value_name = "DIRECTORY", default_value = "build/bench")]
         output: PathBuf,
+        /// Fail if a goal is missed
+        #[arg(long)]
+        strict: bool,
         #[command(flatten)]
         lab: Lab,
     },
@@ -138,7 +141,14 @@ fn obey(command: Command) -> Result<ExitCode> {
         } => run(&scenarios, &output, &lab)?,
         Command::Check { scenarios } => check(&scenarios)?,
         Command::Report { results } => show(&Results::load(&results)?, &results)?,
-        Command::Bench { output, lab } => aqm_lab::bench(&lab, &output)?,
+        Command::Bench {
+            output,
+            strict,
+            lab,
+        } => match strict {
+            true => aqm_lab::bench_strictly(&lab, &output)?,
+            false => aqm_lab::bench(&lab, &output)?,
+        },
         Command::Rfc7928(rfc) => rfc.run()?,
         Command::Cost(cost) => cost.run()?,
         Command::Rrul(rrul) => rrul.run()?,

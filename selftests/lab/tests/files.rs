@@ -138,6 +138,30 @@ fn the_examples_are_valid() {
 }
 
 #[test]
+fn quic_calls_and_tunnels_refuse_what_they_cannot_do() {
+    let call = "[[traffic]]\nkind = 'udp'\nrate = '1mbit'\nrtt = '9ms'\n";
+    let tunnel = "wireguard = 'remote'";
+    for (top, end, message) in [
+        (
+            "",
+            "quic = true\ncongestion = 'vegas'",
+            "bbr, cubic or reno",
+        ),
+        ("", "quic = true\nflows = 65", "from 1 to 64"),
+        ("", "quic = true\ndscp = 8", "`dscp` does not apply"),
+        ("offloads = true", "quic = true", "no `offloads`"),
+        ("", "adaptive = true", "does not apply to bulk"),
+        ("", &format!("{call}adaptive = true"), "needs a `burst`"),
+        ("wireguard = 'on'", "", "`local` or `remote`"),
+        (tunnel, call, "one `rtt`"),
+        (tunnel, "ecn = 'ect1'", "`ecn` does not apply"),
+    ] {
+        let error = error(&format!("{top}\n{PLAIN}{end}"));
+        assert!(error.contains(message), "{error}");
+    }
+}
+
+#[test]
 fn a_mistake_is_reported_with_its_line() {
     Scenario::parse("s.toml", PLAIN).unwrap();
     let changes = "[[link]]\nchanges = [{ at = \"5s\", rate = \"1mbit\" }]";

@@ -115,7 +115,7 @@ pub fn host_imbalance(result: &RunResult) -> Option<f64> {
     Some(ratio.max(ratio.recip()))
 }
 
-fn p99_delay(result: &RunResult, group: &str) -> Option<f64> {
+pub fn p99_delay(result: &RunResult, group: &str) -> Option<f64> {
     let delays = &result.steady().group(group)?.delay_ms;
     Some(or_never(delays, delays.p99))
 }
@@ -181,7 +181,7 @@ pub fn p99_frame_delay(result: &RunResult) -> Option<f64> {
     Some(or_never(delays, delays.p99))
 }
 
-fn median_delay(result: &RunResult, group: &str) -> Option<f64> {
+pub fn median_delay(result: &RunResult, group: &str) -> Option<f64> {
     let delays = &result.steady().group(group)?.delay_ms;
     Some(or_never(delays, delays.p50))
 }

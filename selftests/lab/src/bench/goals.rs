@@ -301,6 +301,7 @@ pub fn rows() -> Vec<Row> {
             links(),
             hosts(),
             super::l4s::rows(),
+            super::neighbours::rows(),
         ]
         .into_iter()
         .flatten(),

@@ -7,7 +7,7 @@ use crate::{geometric_mean, mean, Results, RunResult};
 use std::collections::BTreeSet;
 
 /// What is taken from one run.
-type Figure = fn(&RunResult) -> Option<f64>;
+pub(super) type Figure = fn(&RunResult) -> Option<f64>;
 
 /// How each cell's figure, a mean over seeds, enters the score.
 #[derive(Clone, Copy)]

@@ -8,6 +8,7 @@ mod goals;
 mod l4s;
 mod measure;
 mod memory;
+mod neighbours;
 mod pktgen;
 mod plots;
 mod rrul;
@@ -19,7 +20,7 @@ pub use rrul::Rrul;
 use crate::lab::Checkout;
 use crate::results::distinct;
 use crate::{Lab, Report, Results, Scenario, Table};
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use aqm_report::write;
 use cost::Costs;
 use measure::Cells;
@@ -28,7 +29,7 @@ use std::path::Path;
 
 const VERSION: u32 = 1;
 const TARGET_SWEEP: &str = "targets";
-const SCENARIOS: [&str; 11] = [
+const SCENARIOS: [&str; 14] = [
     "grid",
     TARGET_SWEEP,
     "transients",
@@ -40,6 +41,9 @@ const SCENARIOS: [&str; 11] = [
     "links",
     "hosts",
     "l4s",
+    "neighbours",
+    "neighbours-link",
+    "neighbours-tunnel",
 ];
 
 /// Every measure of every qdisc, with or without results.
@@ -84,6 +88,24 @@ fn cell_table(scores: &[Score]) -> Table {
 /// Runs the benchmark's scenarios and writes the scorecard into `output`, with the costs that
 /// [`CostBench`] left there. A goal that is not met is reported; it is no error.
 pub fn bench(lab: &Lab, output: &Path) -> Result<()> {
+    scorecard(lab, output).map(drop)
+}
+
+/// As [`bench`], but it fails if the chosen runs miss a goal, or decide none.
+pub fn bench_strictly(lab: &Lab, output: &Path) -> Result<()> {
+    let scores = scorecard(lab, output)?;
+    let decided = Vec::from_iter(scores.iter().filter_map(|score| score.met));
+    ensure!(!decided.is_empty(), "these runs decide no goal");
+    let missed = decided.iter().filter(|&&met| !met).count();
+    ensure!(
+        missed == 0,
+        "{missed} of {} goals are not met",
+        decided.len()
+    );
+    Ok(())
+}
+
+fn scorecard(lab: &Lab, output: &Path) -> Result<Vec<Score>> {
     let folder = Checkout::find()?.root.join("selftests/scenarios/bench");
     let scenarios = SCENARIOS
         .iter()
@@ -114,7 +136,11 @@ pub fn bench(lab: &Lab, output: &Path) -> Result<()> {
         goals.len() - met - missed
     );
     let mut sections = vec![
-        ("Goals".to_string(), Score::table(goals)),
+        ("Neighbours".to_string(), neighbours::table(&results)),
+        (
+            "Goals".into(),
+            Score::table(goals.into_iter().filter(|s| !neighbours::has(&s.set))),
+        ),
         ("Other figures".into(), Score::table(others)),
         ("Cost".into(), costs.table()),
         ("Cost as the load grows".into(), costs.sweep_table()),
@@ -154,7 +180,7 @@ pub fn bench(lab: &Lab, output: &Path) -> Result<()> {
     }
     for (_, table) in sections
         .iter()
-        .take(1)
+        .take(2)
         .filter(|(_, table)| !table.is_empty())
     {
         println!("{table}");
@@ -163,7 +189,7 @@ pub fn bench(lab: &Lab, output: &Path) -> Result<()> {
         "{tally}\nEvery figure and cell: {}/scorecard.{{md,html,json}}",
         output.display()
     );
-    failures
+    failures.map(|()| scores)
 }
 
 #[cfg(test)]

@@ -17,6 +17,7 @@
 
 mod iperf3;
 mod shaping;
+mod tunnel;
 mod wiring;
 
 pub use aqm_bench::Namespace;
@@ -83,6 +84,7 @@ pub struct Network {
     /// In the order in which they were added.
     pub paths: Vec<Path>,
     layout: NetworkBuilder,
+    relays: Vec<tunnel::Relay>,
 }
 
 impl NetworkBuilder {
@@ -182,7 +184,7 @@ impl NetworkBuilder {
             self.paths.iter().all(exists),
             "a path crosses a link that is not there"
         );
-        let network = Network {
+        let mut network = Network {
             sender: Namespace::new()?,
             routers: (0..links)
                 .map(|_| Namespace::new())
@@ -190,10 +192,14 @@ impl NetworkBuilder {
             receiver: Namespace::new()?,
             paths: self.paths.clone(),
             layout: self,
+            relays: Vec::new(),
         };
         network.tune()?;
         network.wire()?;
         network.add_qdiscs()?;
+        if let Some((tunnel, carrier)) = network.options().wireguard.zip(network.carrier()) {
+            network.relays = network.open_tunnel(tunnel, &carrier)?;
+        }
         Ok(network)
     }
 }
@@ -232,6 +238,21 @@ impl Network {
 
     pub(crate) fn options(&self) -> NetworkOptions {
         self.layout.options
+    }
+
+    /// The path of the tunnel's own packets, if there is one. It is like the others.
+    fn carrier(&self) -> Option<Path> {
+        let inner = self.layout.options.wireguard.and(self.paths.first())?;
+        Some(Path {
+            sender: Ipv4Addr::new(10, 4, 0, 1),
+            receiver: Ipv4Addr::new(10, 4, 0, 2),
+            ..*inner
+        })
+    }
+
+    /// Whether NAT hides the receiver's addresses on the paths, which it cannot inside a tunnel.
+    pub(crate) fn translates_paths(&self) -> bool {
+        self.layout.options.nat && self.layout.options.wireguard.is_none()
     }
 
     /// A path's addresses on the sender and the receiver. With IPv6 they lie under `fd00::/96`.

@@ -2,7 +2,7 @@
 
 //! The network's devices, addresses, routes and packet rewriting.
 
-use super::{Namespace, Network, Path};
+use super::{tunnel, Namespace, Network, Path};
 use crate::scenario::{Ecn, Tcp, ETHERNET_HEADER};
 use anyhow::Result;
 use std::net::{IpAddr, Ipv4Addr};
@@ -118,9 +118,9 @@ impl Wiring<'_> {
         }
     }
 
-    fn add_path(&mut self, path: &Path) {
-        let (layout, receiver) = (&self.network.layout, self.receiver());
-        let (near, far) = self.network.addresses(path);
+    /// What the hosts' routes tell TCP.
+    fn metrics(&self) -> String {
+        let layout = &self.network.layout;
         let mut metrics = match layout.tcp {
             Tcp::Linux => String::new(),
             Tcp::Papers => "rto_min 1s".into(),
@@ -129,6 +129,30 @@ impl Wiring<'_> {
         if let Some(window) = layout.options.first_window.or(papers_window) {
             metrics += &format!(" initcwnd {window}");
         }
+        metrics
+    }
+
+    /// Leads every path into the tunnel, whose own packets take `carrier`.
+    fn add_tunnel(&mut self, carrier: &Path) {
+        self.add_path(carrier);
+        let (device, mtu) = (tunnel::DEVICE, self.plain.mtu - tunnel::OVERHEAD);
+        let (receiver, metrics) = (self.receiver(), self.metrics());
+        for host in [SENDER, receiver] {
+            self.lines[host].push(format!("link add {device} up mtu {mtu} type wireguard"));
+        }
+        for path in &self.network.paths {
+            let (near, far) = self.network.addresses(path);
+            for (host, own, other) in [(SENDER, near, far), (receiver, far, near)] {
+                self.lines[host].push(format!("address replace {own} dev lo"));
+                self.route(host, other, device, &format!("src {own} {metrics}"));
+            }
+        }
+    }
+
+    fn add_path(&mut self, path: &Path) {
+        let (layout, receiver) = (&self.network.layout, self.receiver());
+        let (near, far) = self.network.addresses(path);
+        let mut metrics = self.metrics();
         let flags = if layout.options.ipv6 { "nodad" } else { "" };
         self.lines[SENDER].push(format!("address replace {near} dev lo {flags}"));
         self.lines[receiver].push(format!("address replace {far} dev lo {flags}"));
@@ -195,7 +219,10 @@ impl Network {
             pairs: Vec::new(),
         };
         wiring.add_links();
-        self.paths.iter().for_each(|path| wiring.add_path(path));
+        match self.carrier() {
+            Some(carrier) => wiring.add_tunnel(&carrier),
+            None => self.paths.iter().for_each(|path| wiring.add_path(path)),
+        }
         wiring.lines[SENDER].splice(0..0, std::mem::take(&mut wiring.pairs));
         (wiring.nodes.iter().zip(&wiring.lines))
             .try_for_each(|(node, lines)| node.batch("ip", lines))?;

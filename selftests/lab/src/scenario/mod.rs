@@ -12,7 +12,9 @@ mod setup;
 mod units;
 mod variables;
 
-pub(crate) use options::{Ecn, LinkOptions, NetworkOptions, Options, Pause, TrafficOptions};
+pub(crate) use options::{
+    Ecn, LinkOptions, NetworkOptions, Options, Pause, TrafficOptions, Tunnel,
+};
 pub use setup::{Change, Kind, Link, Qdisc, Setup, Shaper, Tcp, Traffic, Window};
 pub(crate) use setup::{ETHERNET_HEADER, LINK_RATE};
 pub use units::{Rate, Spread, Time};

@@ -20,6 +20,17 @@ pub(crate) struct NetworkOptions {
     pub ipv6: bool,
     /// Whether the last router masquerades, and shapes downloads through an `ifb`.
     pub nat: bool,
+    pub wireguard: Option<Tunnel>,
+}
+
+/// Where a tunnel that carries all traffic ends, as the qdiscs see it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Tunnel {
+    /// On their own machine, so each packet still has its inner flow's hash.
+    Local,
+    /// On others, so it is one flow.
+    Remote,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -69,6 +80,10 @@ pub(crate) struct TrafficOptions {
     pub max_size: Option<u32>,
     /// TCP's largest segment, with its options.
     pub mss: Option<u32>,
+    /// Whether bulk flows are QUIC.
+    pub quic: bool,
+    /// Whether bursts shrink in answer to loss and delay, as the frames of a video call do.
+    pub adaptive: bool,
 }
 
 /// The ECN codepoint of a group's data, with its value in the IP header.

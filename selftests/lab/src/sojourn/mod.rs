@@ -30,6 +30,8 @@ pub(crate) struct Crossing {
     pub reverse: bool,
     /// For each group, the size of the IP packets that a GSO packet stands for.
     pub segment_sizes: Vec<u32>,
+    /// For each group, whether its datagrams are encrypted, and so have no label.
+    pub encrypted: Vec<bool>,
 }
 
 struct Arrival {
@@ -56,7 +58,11 @@ impl Matcher {
         let Some(&group) = self.crossing.groups.get(&address) else {
             return;
         };
-        let (key, bytes) = ((packet.stream, packet.position), packet.payload.max(1));
+        let key = match self.crossing.encrypted[group] {
+            true => (packet.tail, 0),
+            false => (packet.stream, packet.position),
+        };
+        let bytes = packet.payload.max(1);
         let segments = packet.segments(self.crossing.segment_sizes[group]);
         if event == Event::Arrival {
             self.tally.arrive(group, time, segments);
@@ -70,7 +76,7 @@ impl Matcher {
             return;
         }
         // A segment lies at or after the start of the GSO packet that it was cut from.
-        let mut candidates = self.queued.range_mut((packet.stream, 0)..=key);
+        let mut candidates = self.queued.range_mut((key.0, 0)..=key);
         let Some((&key, arrival)) = candidates.next_back() else {
             return;
         };
@@ -147,6 +153,7 @@ mod tests {
                 groups: BTreeMap::from([([10, 1, 0, 1].into(), 0), ([10, 1, 0, 2].into(), 1)]),
                 reverse: false,
                 segment_sizes: vec![1500, 224],
+                encrypted: vec![false; 2],
             },
             queued: BTreeMap::new(),
             tally: Tally::new(vec![0.0..1.0, 1.0..2.0]),
@@ -159,6 +166,7 @@ mod tests {
             destination: [10, 2, 0, host].into(),
             stream: host.into(),
             position,
+            tail: 0,
             headers: 52,
             payload,
             is_marked: false,

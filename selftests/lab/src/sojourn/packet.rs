@@ -21,6 +21,8 @@ pub(super) struct Packet {
     pub stream: u64,
     /// What grows from one segment to the next: TCP's sequence number, or a datagram's number.
     pub position: u64,
+    /// The last bytes that were captured, which tell encrypted datagrams apart.
+    pub tail: u64,
     /// The bytes of the IP and transport headers.
     pub headers: u32,
     /// The bytes after those.
@@ -110,6 +112,7 @@ impl Packet {
             destination: ip.destination,
             stream,
             position,
+            tail: u64::from_ne_bytes(*head.last_chunk()?),
             headers: (ip.header_length + header) as u32,
             payload: length.checked_sub(header)? as u32,
             is_marked: ip.ecn == CE,

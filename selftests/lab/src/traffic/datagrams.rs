@@ -2,6 +2,7 @@
 
 //! UDP flows and pings. Each datagram carries its number, by which its delay and loss are known.
 
+use super::adaptive::{Encoder, Feedback, REPORT_INTERVAL, SILENCE};
 use super::{Group, Label, Plan, Reactor, Source, Token};
 use crate::scenario::ETHERNET_HEADER;
 use crate::statistics::share;
@@ -38,6 +39,43 @@ struct Flow {
     /// When its present period of sending ends.
     on_until: f64,
     bursts_sent: u32,
+    call: Option<Call>,
+}
+
+/// The sender of a flow that is `adaptive`.
+struct Call {
+    encoder: Encoder,
+    /// The numbers of the datagrams that no report has covered, and the time of the last report.
+    unreported: Vec<usize>,
+    reported: f64,
+}
+
+impl Call {
+    /// Takes a report, if one is due. It left the receiver at `time`, and `full_rate` is in
+    /// datagrams a second.
+    fn listen(&mut self, time: f64, datagrams: &[Datagram], full_rate: f64) {
+        let elapsed = time - self.reported;
+        let has_arrived = |&number: &usize| datagrams[number].arrived.is_some_and(|at| at <= time);
+        if elapsed < REPORT_INTERVAL {
+            return;
+        }
+        let covered = match self.unreported.iter().rposition(has_arrived) {
+            Some(last) => last + 1,
+            None => (self.unreported).partition_point(|&n| datagrams[n].sent < time - SILENCE),
+        };
+        if covered == 0 {
+            return;
+        }
+        let arrived = self.unreported.drain(..covered).filter(has_arrived);
+        let delays = Vec::from_iter(arrived.filter_map(|number| datagrams[number].delay_ms()));
+        self.encoder.adapt(&Feedback {
+            loss: 1.0 - delays.len() as f64 / covered as f64,
+            received: delays.len() as f64 / elapsed / full_rate,
+            least_delay_ms: delays.into_iter().fold(f64::INFINITY, f64::min),
+            elapsed,
+        });
+        self.reported = time;
+    }
 }
 
 struct Datagram {
@@ -164,7 +202,7 @@ impl<'a> Datagrams<'a> {
                     Entry::Occupied(entry) => entry.into_mut(),
                     Entry::Vacant(entry) => entry.insert(open(to, peer)?),
                 };
-                peer = match network.options().nat && !options.reverse {
+                peer = match network.translates_paths() && !options.reverse {
                     true => open_nat(inbox, &socket)?,
                     false => inbox.local_addr()?,
                 };
@@ -197,6 +235,11 @@ impl<'a> Datagrams<'a> {
             socket,
             on_until,
             bursts_sent: 0,
+            call: self.plan.options.adaptive.then(|| Call {
+                encoder: Encoder::new(),
+                unreported: Vec::new(),
+                reported: first,
+            }),
         });
     }
 
@@ -206,13 +249,18 @@ impl<'a> Datagrams<'a> {
             return Ok(());
         }
         let (first, sent) = (self.datagrams.len(), reactor.now());
-        let burst = first..first + self.plan.options.burst_length(flow.bursts_sent) as usize;
+        let mut length = self.plan.options.burst_length(flow.bursts_sent);
         flow.bursts_sent += 1;
         let goes_back = self.plan.traffic.kind == Kind::Ping || self.plan.options.reverse;
-        let propagation = match goes_back {
-            true => self.plan.paths[flow.source.path].rtt.0,
-            false => 0.0,
-        };
+        let rtt = self.plan.paths[flow.source.path].rtt.0;
+        let propagation = if goes_back { rtt } else { 0.0 };
+        if let Some(call) = &mut flow.call {
+            let full_rate = self.plan.options.mean_burst() / self.interval;
+            call.listen(time - (rtt - propagation), &self.datagrams, full_rate);
+            length = call.encoder.frame(length);
+            call.unreported.extend(first..first + length as usize);
+        }
+        let burst = first..first + length as usize;
         while self.datagrams.len() < burst.end {
             for payload in self.buffer[self.header..].chunks_mut(self.payload) {
                 let (group, number) = (self.plan.owner, self.datagrams.len() as u64);
@@ -225,7 +273,9 @@ impl<'a> Datagrams<'a> {
             }
             flow.socket.send(&self.buffer)?;
         }
-        self.bursts.extend(self.plan.options.burst.map(|_| burst));
+        if self.plan.options.burst.is_some() && !burst.is_empty() {
+            self.bursts.push(burst);
+        }
 
         let mut next = time + self.interval;
         if let Some((on, off)) = self.plan.traffic.on.zip(self.plan.traffic.off) {

@@ -2,10 +2,12 @@
 
 //! Traffic: every flow of a run, driven by one thread.
 
+mod adaptive;
 mod connection;
 mod datagrams;
 mod iperf3;
 mod label;
+mod quic;
 mod reactor;
 mod tcp;
 
@@ -73,6 +75,9 @@ impl<'a> Plan<'a> {
     pub fn start(self, random: &mut Rng, reactor: &mut Reactor) -> Result<Box<dyn Group + 'a>> {
         let sources = self.sources(&mut random.fork());
         Ok(match self.traffic.kind {
+            Kind::Bulk if self.options.quic => {
+                Box::new(quic::Downloads::new(self, sources, reactor)?)
+            }
             Kind::Bulk | Kind::Short | Kind::Web => {
                 Box::new(tcp::Transfers::new(self, sources, reactor)?)
             }

@@ -131,6 +131,26 @@ pub(super) fn check_qdisc(
         .try_for_each(|(key, qdisc, link)| words(&key, &qdisc, !link.changes.is_empty()))
 }
 
+/// All groups share the tunnel's one path.
+fn tunnel(setup: &Setup, options: &Options) -> Checked {
+    let message = "`wireguard` needs IPv4";
+    require(!options.network.ipv6, "wireguard", message)?;
+    let (rtt, _) = setup.traffic[0].rtt.bounds();
+    for (index, (group, options)) in setup.traffic.iter().zip(&options.traffic).enumerate() {
+        let key = |word| format!("traffic.{index}.{word}");
+        let message = "with `wireguard`, all groups have one `rtt`";
+        require(group.rtt.bounds() == (rtt, rtt), &key("rtt"), message)?;
+        for (word, given) in [
+            ("links", !group.links.is_empty()),
+            ("ecn", options.ecn.is_some()),
+        ] {
+            let message = format!("`{word}` does not apply inside `wireguard`");
+            require(!given, &key(word), message)?;
+        }
+    }
+    require(!setup.ecn, "ecn", "`ecn` does not apply inside `wireguard`")
+}
+
 fn network(setup: &Setup, options: &Options) -> Checked {
     let network = options.network;
     in_range(
@@ -148,6 +168,9 @@ fn network(setup: &Setup, options: &Options) -> Checked {
     if network.ipv6 {
         // IPv6's least MTU is 1280.
         in_range("packet_size", setup.packet_size, 1294..=9014, "")?;
+    }
+    if network.wireguard.is_some() {
+        tunnel(setup, options)?;
     }
     let host_mtu = setup.packet_size - ETHERNET_HEADER;
     for (index, link) in options.links.iter().enumerate() {

@@ -20,6 +20,9 @@ pub(super) fn check(setup: &Setup, all: &Options, index: usize) -> Checked {
     values(setup, all, group)?;
     addressing(all, group, options)?;
     pages(group, options)?;
+    if options.quic {
+        quic(setup, group, options)?;
+    }
     if let Some(mss) = options.mss {
         let headers = ETHERNET_HEADER + all.network.tcp_ip_headers();
         in_range("mss", mss, MIN_MSS..=setup.packet_size - headers, "")?;
@@ -31,7 +34,7 @@ pub(super) fn check(setup: &Setup, all: &Options, index: usize) -> Checked {
 fn keys(group: &Traffic, options: &TrafficOptions) -> Checked {
     use Kind::*;
     const OWN_SOCKETS: &[Kind] = &[Bulk, Short, Web, Udp, Ping];
-    let optional: [(&str, bool, &[Kind]); 23] = [
+    let optional: [(&str, bool, &[Kind]); 25] = [
         ("flows", group.flows != 1, &[Bulk, Iperf3, Web, Udp, Ping]),
         (
             "port",
@@ -63,6 +66,8 @@ fn keys(group: &Traffic, options: &TrafficOptions) -> Checked {
         ("connections", options.connections.is_some(), &[Web]),
         ("max_size", options.max_size.is_some(), &[Short, Web]),
         ("mss", options.mss.is_some(), &[Bulk, Short, Web]),
+        ("quic", options.quic, &[Bulk]),
+        ("adaptive", options.adaptive, &[Udp]),
     ];
     let kind = format!("{:?}", group.kind).to_lowercase();
     for (key, given, kinds) in optional {
@@ -177,6 +182,33 @@ fn addressing(all: &Options, group: &Traffic, options: &TrafficOptions) -> Check
     }
 }
 
+fn quic(setup: &Setup, group: &Traffic, options: &TrafficOptions) -> Checked {
+    // Each flow is a process.
+    in_range("flows", group.flows, 1..=64, "")?;
+    // QUIC's datagrams have at least 1200 bytes.
+    let message = "`quic` needs a `packet_size` of at least 1294, and no `offloads`";
+    require(
+        setup.packet_size >= 1294 && !setup.offloads,
+        "quic",
+        message,
+    )?;
+    for (key, given) in [
+        ("reverse", options.reverse),
+        ("dscp", options.dscp.is_some()),
+        ("ecn", options.ecn.is_some()),
+        ("mss", options.mss.is_some()),
+    ] {
+        require(!given, key, format!("`{key}` does not apply to `quic`"))?;
+    }
+    let name = setup.congestion(group);
+    let message = format!("with `quic`, `congestion` must be bbr, cubic or reno, not `{name}`");
+    require(
+        ["bbr", "cubic", "reno"].contains(&name),
+        "congestion",
+        message,
+    )
+}
+
 fn pages(group: &Traffic, options: &TrafficOptions) -> Checked {
     in_range(
         "connections",
@@ -225,6 +257,9 @@ fn bursts(setup: &Setup, group: &Traffic, options: &TrafficOptions) -> Checked {
         let shortest = options.mean_burst() * f64::from(size) * 8.0 / MAX_UDP_RATE;
         in_range("interval", interval.0, shortest..=86_400.0, "s")?;
     }
+    let message = "`adaptive` needs a `burst`, and allows no `gso`";
+    let has_frames = options.burst.is_some() && !options.gso;
+    require(!options.adaptive || has_frames, "adaptive", message)?;
     if options.gso {
         let message = "`gso` needs `offloads = true` and a `burst`, and allows no `key_burst`";
         require(
