@@ -2,6 +2,7 @@
 
 //! Joins the core to the kernel: packets are `sk_buff`s, and a [`Qdisc`] is a `struct Qdisc`.
 
+use crate::aqm::discipline::AnyKind;
 use crate::math::units::Nanos;
 use crate::net::context::{self, AttachPoint, Backlog, Call, Context, Control, Dequeue, Enqueue};
 use crate::net::netlink::{Buffer, ClassCounts, ExtAck, OptionsDump, StatsDump};
@@ -15,8 +16,7 @@ use crate::packet::ip::{halves, mapped};
 use crate::platform::{
     Address, Cb, DropReason, Env, FiveTuple, NoMemory, Packet, PacketList, Platform,
 };
-use crate::qdisc::{Change, Instances, Overrides, Qdisc, Ready};
-use crate::sched::Discipline;
+use crate::qdisc::{Change, Dequeued, Instances, Overrides, Qdisc};
 use crate::uapi::class::{FIRST_HOST, HOSTS_HIDDEN};
 use crate::uapi::kind::Kind;
 use crate::uapi::settings::{Refusal, Settings};
@@ -41,12 +41,17 @@ impl Platform for Linux {
     type Packet = SkBuff;
     type List = SkbList;
     type Table<T> = runtime::Table<T>;
+    type Box<T> = KBox<T>;
+
+    fn boxed<T>(make: impl FnOnce() -> T) -> Result<KBox<T>, NoMemory> {
+        runtime::boxed(make).map_err(|_| NoMemory)
+    }
 
     fn table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Self::Table<T>, NoMemory> {
         runtime::table(len, entry).map_err(|_| NoMemory)
     }
 
-    #[inline(always)]
+    #[inline]
     fn hash(words: &[u64], key: &[u64; 2]) -> u32 {
         services::hsiphash(words, key)
     }
@@ -103,17 +108,17 @@ impl Packet for SkBuff {
         SkbList::segments_of(self)
     }
 
-    #[inline(always)]
+    #[inline]
     fn cb(&self) -> Cb {
         Cb::from_words(self.private_cb())
     }
 
-    #[inline(always)]
+    #[inline]
     fn set_cb(&mut self, cb: Cb) {
         self.set_private_cb(cb.to_words());
     }
 
-    #[inline(always)]
+    #[inline]
     fn network_header(&self) -> (u16, &[u8]) {
         self.inner_header()
     }
@@ -136,7 +141,7 @@ impl Packet for SkBuff {
         Some(self.ends_behind_nat()?.map(mapped))
     }
 
-    #[inline(always)]
+    #[inline]
     fn l4_hash(&self) -> Option<u32> {
         SkBuff::l4_hash(self)
     }
@@ -165,6 +170,10 @@ impl PacketList<SkBuff> for SkbList {
         self.next()
     }
 
+    fn append(&mut self, other: &mut Self) {
+        SkbList::append(self, other);
+    }
+
     fn scan(&mut self, visit: impl FnMut(&SkBuff) -> bool) {
         self.walk(visit);
     }
@@ -185,23 +194,25 @@ impl From<DropReason> for context::DropReason {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn now() -> Nanos {
     Nanos(services::ktime_get_ns())
 }
 
 impl<C: Call> Env<Linux> for Context<'_, C> {
-    #[inline(always)]
+    const POLL_DELAY: Option<Nanos> = Some(Nanos::micros(5));
+
+    #[inline]
     fn now(&mut self) -> Nanos {
         now()
     }
 
-    #[inline(always)]
+    #[inline]
     fn tick(&self) -> u32 {
         services::jiffies() as u32
     }
 
-    #[inline(always)]
+    #[inline]
     fn random(&mut self) -> u32 {
         services::get_random_u32()
     }
@@ -210,7 +221,7 @@ impl<C: Call> Env<Linux> for Context<'_, C> {
         (Context::mtu(self), self.hard_header_len())
     }
 
-    #[inline(always)]
+    #[inline]
     fn requeued(&self) -> u32 {
         Context::requeued(self)
     }
@@ -219,12 +230,7 @@ impl<C: Call> Env<Linux> for Context<'_, C> {
         self.drop_skb(skb, reason.into());
     }
 
-    #[inline(always)]
-    fn wake_at(&mut self, time: Nanos) {
-        self.watchdog_schedule(time.0);
-    }
-
-    #[inline(always)]
+    #[inline]
     fn update_shared_clock(&mut self, second: bool, update: impl Fn(Nanos) -> Nanos) -> Nanos {
         Nanos(Context::update_shared_clock(self, second, |time| {
             update(Nanos(time)).0
@@ -239,15 +245,16 @@ impl<T> Instances<T> for Reader<'_, T> {
     }
 }
 
-/// The settings after a request, if they are valid where the qdisc is attached.
-fn settings_after(
-    old: &Settings,
+/// Applies a request to `settings`, which must then be valid where the qdisc is attached.
+#[inline(never)]
+fn apply(
+    settings: &mut Settings,
     options: &[u8],
     place: AttachPoint,
     extack: &mut ExtAck<'_>,
-) -> Result<Settings> {
-    let kind = old.kind().name;
-    let settings = old.with_attributes(options).and_then(|settings| {
+) -> Result {
+    let kind = settings.kind().name;
+    let outcome = settings.apply_attributes(options).and_then(|()| {
         if settings.value(&shared::BANDWIDTH).0 != 0 && place == AttachPoint::WorkConserving {
             return Err(Refusal::Conflict(
                 "leave out \"bandwidth\", or have only prio, htb or mq above this qdisc",
@@ -260,16 +267,16 @@ fn settings_after(
                 ));
             }
         }
-        Ok(settings)
+        Ok(())
     });
-    match settings {
-        Ok(settings) => {
+    match outcome {
+        Ok(()) => {
             if settings.value(&shared::BANDWIDTH).0 != 0 && place == AttachPoint::Queue {
                 extack.say(format_args!(
                     "{kind}: under mq, \"bandwidth\" is for each queue, not the device"
                 ));
             }
-            Ok(settings)
+            Ok(())
         }
         Err(refusal) => {
             extack.say(format_args!("{kind}: {refusal}"));
@@ -282,24 +289,19 @@ fn settings_after(
     }
 }
 
-/// Those of a new qdisc. Not inlined, which keeps the defaults off the stack while that allocates.
-#[inline(never)]
-fn first_settings(
-    kind: &'static Kind,
-    options: &[u8],
-    place: AttachPoint,
-    extack: &mut ExtAck<'_>,
-) -> Result<Settings> {
-    settings_after(&Settings::new(kind), options, place, extack)
+/// The kind of a qdisc of this name, which may be its multiqueue root's.
+fn kind_named<A: AnyKind>(name: &[u8]) -> Option<&'static Kind> {
+    let base = name
+        .strip_suffix(Kind::MULTIQUEUE_SUFFIX.as_bytes())
+        .unwrap_or(name);
+    A::KINDS
+        .iter()
+        .copied()
+        .find(|kind| kind.name.as_bytes() == base)
 }
 
-#[inline(always)]
-fn boxed<T>(value: T) -> Result<KBox<T>, NoMemory> {
-    runtime::boxed(value).map_err(|_| NoMemory)
-}
-
-fn no_memory(kind: &str, extack: &mut ExtAck<'_>) -> Error {
-    extack.say(format_args!("{kind}: out of memory"));
+fn no_memory(extack: &mut ExtAck<'_>) -> Error {
+    extack.say("out of memory for the qdisc's tables");
     ENOMEM
 }
 
@@ -307,8 +309,8 @@ fn put(attributes: &mut Attributes) -> impl FnMut(&Stat, u64) + '_ {
     |stat, value| attributes.extend(attribute::encode(stat.attr, Some(value)))
 }
 
-impl<D: Discipline> Queue for Qdisc<Linux, D> {
-    #[inline(always)]
+impl<A: AnyKind> Queue for Qdisc<Linux, A> {
+    #[inline]
     fn backlog(&self) -> Backlog {
         let backlog = Qdisc::backlog(self);
         Backlog {
@@ -318,30 +320,32 @@ impl<D: Discipline> Queue for Qdisc<Linux, D> {
     }
 }
 
-impl<D: Discipline> Operations for Qdisc<Linux, D>
+impl<A: AnyKind> Operations for Qdisc<Linux, A>
 where
     Self: Send,
 {
-    const NAME: &'static str = D::KIND.name;
-    const FIXED_CLASSES: u16 = D::KIND.classes.len() as u16;
     const FIRST_PRIVATE_CLASS: u16 = FIRST_HOST;
 
-    type Ready = Ready;
+    fn fixed_classes(name: &[u8]) -> u16 {
+        kind_named::<A>(name).map_or(0, |kind| kind.classes.len() as u16)
+    }
 
     fn init(
         context: &mut Context<'_, Control>,
         options: &[u8],
         extack: &mut ExtAck<'_>,
     ) -> Result<KBox<Self>> {
-        let settings = first_settings(D::KIND, options, context.attach_point(), extack)?;
-        Self::new_in(&settings, context, boxed).map_err(|NoMemory| no_memory(Self::NAME, extack))
+        let kind = kind_named::<A>(context.name()).ok_or(EINVAL)?;
+        let mut settings = runtime::boxed(|| Settings::new(kind)).map_err(|_| no_memory(extack))?;
+        apply(&mut settings, options, context.attach_point(), extack)?;
+        Self::new(settings, context).map_err(|NoMemory| no_memory(extack))
     }
 
     fn join(&mut self, first: Option<&Self>) {
         Qdisc::join(self, first);
     }
 
-    #[inline(always)]
+    #[inline]
     fn enqueue(
         &mut self,
         context: &mut Context<'_, Enqueue>,
@@ -351,19 +355,14 @@ where
         Qdisc::enqueue(self, skb, Overrides { priority, classid }, context).map_err(Into::into)
     }
 
-    #[inline(always)]
-    fn always_ready(&self) -> Option<Ready> {
-        self.ready_if_unshaped()
-    }
-
-    #[inline(always)]
-    fn poll(&self, context: &mut Context<'_, Dequeue>) -> Option<Ready> {
-        self.poll_shaper(context)
-    }
-
-    #[inline(always)]
-    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>, ready: Ready) -> Option<SkBuff> {
-        self.take(ready, context)
+    #[inline]
+    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>) -> Option<SkBuff> {
+        match Qdisc::dequeue(self, context) {
+            Dequeued::Packet(skb) => return Some(skb),
+            Dequeued::NotBefore(time) => context.watchdog_schedule(time.0),
+            Dequeued::Empty => {}
+        }
+        None
     }
 
     fn reset(&mut self, free: impl FnMut(SkBuff)) {
@@ -371,38 +370,46 @@ where
     }
 
     fn change(this: &mut Writer<'_, Self>, options: &[u8], extack: &mut ExtAck<'_>) -> Result {
-        let (old, place) = this.write(0, |qdisc, context| {
-            (qdisc.settings().clone(), context.attach_point())
+        // RTNL keeps other changes away. All is allocated before any lock is taken, and what it
+        // replaces is freed afterwards.
+        let kind = this.write(0, |qdisc, _| qdisc.settings().kind())?;
+        let blank = || runtime::boxed(|| Settings::new(kind));
+        let (Ok(mut old), Ok(mut settings), Ok(mut changes)) =
+            (blank(), blank(), runtime::table(this.instances(), || None))
+        else {
+            return Err(no_memory(extack));
+        };
+        let place = this.write(0, |qdisc, context| {
+            old.clone_from(qdisc.settings());
+            settings.clone_from(qdisc.settings());
+            context.attach_point()
         })?;
-        let settings = settings_after(&old, options, place, extack)?;
-        // All tables are allocated before any lock is taken, and the old ones freed afterwards.
-        let mut changes =
-            runtime::table(this.instances(), || None).map_err(|_| no_memory(Self::NAME, extack))?;
+        apply(&mut settings, options, place, extack)?;
         for change in changes.iter_mut() {
-            let made = Change::new_in(&old, &settings, boxed);
-            *change = Some(made.map_err(|NoMemory| no_memory(Self::NAME, extack))?);
+            *change = Some(Change::new(&old, &settings).map_err(|NoMemory| no_memory(extack))?);
         }
-        for index in 0..this.instances() {
-            let change = changes
-                .get_mut(index)
-                .and_then(Option::as_mut)
-                .ok_or(EINVAL)?;
+        for (index, change) in (0..this.instances()).zip(changes.iter_mut().flatten()) {
             this.write(index, |qdisc, context| {
                 qdisc.change(change, context);
                 while qdisc.is_over_limit(context) && context.drop_requeued() {
                     qdisc.count_drop(DropReason::Overlimit);
                 }
-                qdisc.shrink(context);
+                if qdisc.backlog().packets != 0 {
+                    context.watchdog_schedule(now().0);
+                }
             })?;
+            while this.write(index, |qdisc, context| qdisc.shrink(context))? {}
         }
         Ok(())
     }
 
     fn dump(this: &mut Reader<'_, Self>, out: OptionsDump<'_>) -> Result {
         let mut attributes = Attributes::new();
-        for (attr, value) in this.read(0, |qdisc| qdisc.settings().clone())?.dump() {
-            attributes.extend(attribute::encode(attr, value));
-        }
+        this.read(0, |qdisc| {
+            for (attr, value) in qdisc.settings().dump() {
+                attributes.extend(attribute::encode(attr, value));
+            }
+        })?;
         out.put(&attributes)
     }
 
@@ -443,6 +450,8 @@ macro_rules! module_of_kinds {
         $($crate::net::registration::alias!(stringify!($file));)*
         $($crate::net::registration::alias!(concat!(stringify!($file), "_mq"));)*
 
+        $crate::any_aqm!($crate::adapter::Linux, $($file::$type,)*);
+
         #[allow(dead_code, reason = "the registrations are only held, and dropped")]
         struct Kinds {
             $($file: $crate::net::registration::Registration,)*
@@ -453,7 +462,7 @@ macro_rules! module_of_kinds {
                 use $crate::{adapter::Linux, net::registration::Registration, qdisc::Qdisc};
                 let suffix = $crate::uapi::kind::Kind::MULTIQUEUE_SUFFIX;
                 Ok(Self {
-                    $($file: Registration::new::<Qdisc<Linux, kinds::$file::$type>>(module, suffix)?,)*
+                    $($file: Registration::new::<Qdisc<Linux, AnyAqm>>(module, stringify!($file), suffix)?,)*
                 })
             }
         }

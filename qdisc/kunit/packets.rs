@@ -3,12 +3,13 @@
 //! The adapter, with real `sk_buff`s in a real `struct Qdisc`.
 
 use crate::adapter::Linux;
+use crate::aqm::discipline::Discipline;
+use crate::aqm::laws as kinds;
 use crate::aqm::laws::raqm::{self, Raqm};
 use crate::aqm::laws::redtail::{self, RedTail};
 use crate::net::fixture::{self, Detached, CONGESTED, OVERFLOWED, QUEUED};
 use crate::net::skb::SkBuff;
 use crate::qdisc::Qdisc;
-use crate::sched::Discipline;
 use crate::uapi::attribute;
 use crate::uapi::option::{decimal, Opt};
 use crate::uapi::shared::{DIFFSERV, ECN, FLOWS, FLOW_MODE, LIMIT, OVERLOAD, PROFILE, SPLIT_GSO};
@@ -52,11 +53,10 @@ fn set(qdisc: &mut Detached, options: &[(Opt, u64)]) -> Result {
     )
 }
 
-fn qdisc<D: Discipline>(options: &[(Opt, u64)]) -> Result<Detached>
-where
-    Qdisc<Linux, D>: Send,
-{
-    let mut qdisc = Detached::new::<Qdisc<Linux, D>>()?;
+crate::any_aqm!(Linux, raqm::Raqm, redtail::RedTail,);
+
+fn qdisc<D: Discipline>(options: &[(Opt, u64)]) -> Result<Detached> {
+    let mut qdisc = Detached::new::<Qdisc<Linux, AnyAqm>>(D::KIND.name)?;
     // One queue, whatever the kind's defaults, unless `options` ask for more.
     set(&mut qdisc, &[(FLOW_MODE.erase(), 0), (DIFFSERV.erase(), 0)])?;
     set(&mut qdisc, options)?;

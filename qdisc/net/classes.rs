@@ -7,7 +7,7 @@
 
 use super::bindings;
 use super::context::{Context, DropReason, Enqueue};
-use super::layout::private;
+use super::layout::{name, private};
 use super::netlink::StatsDump;
 use super::operations::{Classified, Operations};
 use super::qdisc::Reader;
@@ -38,8 +38,13 @@ pub(super) fn table<T: Operations>() -> &'static bindings::Qdisc_class_ops {
     Table::<T>::OPS
 }
 
-fn is_fixed<T: Operations>(minor: u16) -> bool {
-    minor.wrapping_sub(1) < T::FIXED_CLASSES
+/// # Safety
+///
+/// `sch` is a valid qdisc.
+#[inline(never)]
+unsafe fn is_fixed<T: Operations>(sch: *mut bindings::Qdisc, minor: u16) -> bool {
+    // SAFETY: The qdisc is valid for this call.
+    minor != 0 && minor <= T::fixed_classes(unsafe { name(sch) })
 }
 
 /// What `skb->priority` and the filters say; or, if an action has taken or dropped the packet,
@@ -64,7 +69,8 @@ pub(super) unsafe fn classify<T: Operations>(
     };
     // SAFETY: The qdisc is valid. This is `rcu_access_pointer()`.
     let filters = unsafe { (&raw const (*private::<T>(sch)).filters).read_volatile() };
-    let (skb, classid) = if filters.is_null() || is_fixed::<T>(priority_of(&skb)) {
+    // SAFETY: The qdisc is valid.
+    let (skb, classid) = if filters.is_null() || unsafe { is_fixed::<T>(sch, priority_of(&skb)) } {
         (skb, 0)
     } else {
         // SAFETY: The arguments are those of `enqueue`.
@@ -136,13 +142,18 @@ unsafe extern "C" fn find<T: Operations>(sch: *mut bindings::Qdisc, classid: u32
 }
 
 /// This may run under the root lock, so it knows only the classes that never change.
-extern "C" fn bind_tcf<T: Operations>(
-    _sch: *mut bindings::Qdisc,
+///
+/// # Safety
+///
+/// `sch` is a valid qdisc.
+unsafe extern "C" fn bind_tcf<T: Operations>(
+    sch: *mut bindings::Qdisc,
     _parent: c_ulong,
     classid: u32,
 ) -> c_ulong {
     Some(classid as u16)
-        .filter(|&minor| is_fixed::<T>(minor))
+        // SAFETY: The filter's block holds the qdisc.
+        .filter(|&minor| unsafe { is_fixed::<T>(sch, minor) })
         .map_or(0, Into::into)
 }
 

@@ -301,6 +301,12 @@ impl Context<'_, Dequeue> {
 }
 
 impl Context<'_, Control> {
+    /// The name of the qdisc's kind.
+    pub(crate) fn name(&self) -> &[u8] {
+        // SAFETY: The qdisc is valid, by the invariant.
+        unsafe { layout::name(self.sch) }
+    }
+
     pub(crate) fn attach_point(&self) -> AttachPoint {
         // SAFETY: The qdisc is valid and RTNL is held, by the invariant.
         unsafe { AttachPoint::of(self.sch) }

@@ -91,9 +91,12 @@ fn with_rtnl<R>(work: impl FnOnce() -> R) -> R {
 }
 
 impl Detached {
-    /// A qdisc of kind `T` with no options, as `net.core.default_qdisc` makes one.
-    pub(crate) fn new<T: Operations>() -> Result<Self> {
-        let ops = KBox::pin(Opaque::new(vtable::new::<T>(ptr::null_mut())), GFP_KERNEL)?;
+    /// A qdisc of the kind `name` with no options, as `net.core.default_qdisc` makes one.
+    pub(crate) fn new<T: Operations>(name: &str) -> Result<Self> {
+        let ops = KBox::pin(
+            Opaque::new(vtable::new::<T>(ptr::null_mut(), name)),
+            GFP_KERNEL,
+        )?;
         // SAFETY: RTNL is held, the loopback device is always there, and the table outlives the
         // qdisc.
         let sch = with_rtnl(|| unsafe {

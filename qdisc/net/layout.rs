@@ -78,6 +78,17 @@ pub(super) unsafe fn private<T>(sch: *mut bindings::Qdisc) -> *mut Private<T> {
     unsafe { (&raw mut (*sch).privdata).cast() }
 }
 
+/// The name of a qdisc's kind.
+///
+/// # Safety
+///
+/// `sch` is a valid qdisc for `'a`.
+pub(super) unsafe fn name<'a>(sch: *mut bindings::Qdisc) -> &'a [u8] {
+    // SAFETY: A qdisc keeps its table alive, and nothing writes the name once the table is made.
+    let id: &[u8] = unsafe { &(*(*sch).ops).id };
+    id.split(|&byte| byte == 0).next().unwrap_or_default()
+}
+
 /// A qdisc's watchdog.
 ///
 /// # Safety

@@ -22,10 +22,14 @@ pub(super) struct Tables {
     instance: bindings::Qdisc_ops,
 }
 
-/// The tables for `T`, if its name leaves room for `suffix`.
-pub(super) fn new<T: Operations>(owner: *mut bindings::module, suffix: &str) -> Option<Tables> {
-    let (mut root, mut instance) = (vtable::new::<T>(owner), vtable::new::<T>(owner));
-    let (_nul, room) = root.id.get_mut(T::NAME.len()..)?.split_last_mut()?;
+/// The tables for a kind, if its `name` leaves room for `suffix`.
+pub(super) fn new<T: Operations>(
+    owner: *mut bindings::module,
+    name: &str,
+    suffix: &str,
+) -> Option<Tables> {
+    let (mut root, mut instance) = (vtable::new::<T>(owner, name), vtable::new::<T>(owner, name));
+    let (_nul, room) = root.id.get_mut(name.len()..)?.split_last_mut()?;
     for (place, byte) in room.get_mut(..suffix.len())?.iter_mut().zip(suffix.bytes()) {
         *place = byte;
     }
@@ -78,7 +82,7 @@ unsafe extern "C" fn init<T: Operations>(
             (private::<T>(sch), ops, bindings::aqm_dev_num_tx_queues(sch))
         };
         // SAFETY: Zeroes are clocks at 0.
-        let clocks = boxed(Opaque::new(unsafe { mem::zeroed() }))?;
+        let clocks = boxed(|| Opaque::new(unsafe { mem::zeroed() }))?;
         let (shared, instances) = (clocks.get(), table(count as usize, ptr::null_mut)?);
         // SAFETY: The qdisc is ours, and zeroes are a role.
         let role = unsafe { &mut (*root).role };

@@ -17,21 +17,15 @@ pub(crate) struct Classified {
     pub(crate) classid: u32,
 }
 
-/// The state of a qdisc, and the kernel's calls on it.
+/// The state of a qdisc of any of a module's kinds, and the kernel's calls on it.
 pub(crate) trait Operations: Queue + Sized + Send + 'static {
-    /// The kind's name, of at most 15 bytes.
-    const NAME: &'static str;
-
-    /// How many classes, from `:1`, a filter or `skb->priority` can choose. A priority that names
-    /// one is not shown to the filters.
-    const FIXED_CLASSES: u16;
-
     /// The classes from this one on tell of other people's traffic. They appear only in dumps, and
     /// only for those who have `CAP_NET_ADMIN` over the device.
     const FIRST_PRIVATE_CLASS: u16;
 
-    /// What [`Self::poll`] has found out.
-    type Ready;
+    /// How many classes, from `:1`, a filter or `skb->priority` can choose in a qdisc of this name. A
+    /// priority that names one is not shown to the filters.
+    fn fixed_classes(name: &[u8]) -> u16;
 
     /// Makes the state from the payload of `TCA_OPTIONS`. It may sleep.
     fn init(
@@ -54,15 +48,9 @@ pub(crate) trait Operations: Queue + Sized + Send + 'static {
         classified: Classified,
     ) -> Result<(), DropReason>;
 
-    /// That a packet may leave, if that is known without [`Self::poll`]. There is one.
-    fn always_ready(&self) -> Option<Self::Ready>;
-
-    /// Otherwise, whether a packet may leave now. There is one. If not, it may ask to be woken.
-    fn poll(&self, context: &mut Context<'_, Dequeue>) -> Option<Self::Ready>;
-
-    /// Gives the next packet. It may drop others through `context`.
-    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>, ready: Self::Ready)
-        -> Option<SkBuff>;
+    /// Gives the next packet, and may drop others through `context`. If it holds one back, it asks
+    /// to be woken.
+    fn dequeue(&mut self, context: &mut Context<'_, Dequeue>) -> Option<SkBuff>;
 
     /// Gives every packet to `free`.
     fn reset(&mut self, free: impl FnMut(SkBuff));

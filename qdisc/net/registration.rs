@@ -24,7 +24,7 @@ impl<O> Registered<O> {
     ///
     /// `ops` starts with a complete `Qdisc_ops`.
     unsafe fn new(ops: O) -> Result<Self> {
-        let ops = boxed(Opaque::new(ops))?;
+        let ops = boxed(|| Opaque::new(ops))?;
         // SAFETY: The table is complete, and stays in its box until `drop` has unregistered it.
         to_result(unsafe { bindings::register_qdisc(ops.get().cast()) })?;
         Ok(Self(ops))
@@ -47,12 +47,16 @@ pub(crate) struct Registration {
 impl Registration {
     /// The root's name is the kind's and `suffix`.
     #[inline(never)]
-    pub(crate) fn new<T: Operations>(module: &'static ThisModule, suffix: &str) -> Result<Self> {
+    pub(crate) fn new<T: Operations>(
+        module: &'static ThisModule,
+        name: &str,
+        suffix: &str,
+    ) -> Result<Self> {
         let owner = module.as_ptr().cast();
         Ok(Self {
             // SAFETY: It is such a table.
-            _plain: unsafe { Registered::new(vtable::new::<T>(owner)) }?,
-            _multiqueue: multiqueue::new::<T>(owner, suffix)
+            _plain: unsafe { Registered::new(vtable::new::<T>(owner, name)) }?,
+            _multiqueue: multiqueue::new::<T>(owner, name, suffix)
                 // SAFETY: The root's table comes first.
                 .map(|tables| unsafe { Registered::new(tables) })
                 .transpose()?,

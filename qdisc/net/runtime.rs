@@ -9,17 +9,24 @@ pub(crate) use kernel::prelude::{module, KBox};
 pub(crate) use kernel::types::Opaque;
 pub(crate) use kernel::{ffi, Module, ThisModule};
 
+use core::mem::MaybeUninit;
 use kernel::alloc::flags::{GFP_KERNEL_ACCOUNT, __GFP_NOWARN};
 
 /// A slice on the heap, which may be too large for `kmalloc`.
 pub(crate) type Table<T> = kernel::prelude::KVVec<T>;
 
-/// Moves a value to the heap. Any user can make a qdisc, so this is charged to that user's cgroup.
-pub(crate) fn boxed<T>(value: T) -> Result<KBox<T>> {
-    Ok(KBox::new(value, GFP_KERNEL_ACCOUNT)?)
+/// Allocates a value. Any user can make a qdisc, so this is charged to that user's cgroup.
+pub(crate) fn boxed<T>(make: impl FnOnce() -> T) -> Result<KBox<T>> {
+    /// Apart, the value is not on the stack while the allocator runs.
+    #[inline(never)]
+    fn fill<T>(place: KBox<MaybeUninit<T>>, make: impl FnOnce() -> T) -> KBox<T> {
+        KBox::write(place, make())
+    }
+    Ok(fill(KBox::new_uninit(GFP_KERNEL_ACCOUNT)?, make))
 }
 
 /// Allocates a table, charged in the same way.
+#[inline(never)]
 pub(crate) fn table<T>(len: usize, mut entry: impl FnMut() -> T) -> Result<Table<T>> {
     let mut table = Table::with_capacity(len, GFP_KERNEL_ACCOUNT | __GFP_NOWARN)?;
     for _ in 0..len {

@@ -36,6 +36,20 @@ impl SkbList {
         self.tail = Some(skb);
     }
 
+    /// Moves all of `other` to the end of this.
+    pub(crate) fn append(&mut self, other: &mut Self) {
+        let Some(first) = other.head.take() else {
+            return;
+        };
+        match self.head.and(self.tail) {
+            // SAFETY: There are packets, so `tail` is the last of them and its link is ours.
+            Some(tail) => unsafe { next(tail).write(first.as_ptr()) },
+            None => self.head = Some(first),
+        }
+        // INVARIANT: It was the last of `other`'s packets, which are now ours.
+        self.tail = other.tail;
+    }
+
     /// The packets, oldest first.
     fn links(&self) -> impl Iterator<Item = NonNull<bindings::sk_buff>> + '_ {
         // SAFETY: Each packet is valid by the invariant, and the borrow keeps it on the list.

@@ -17,12 +17,16 @@ use super::{bindings, classes};
 use core::mem::size_of;
 use core::ptr::{self, NonNull};
 
-/// The table for `T`.
-pub(super) fn new<T: Operations>(owner: *mut bindings::module) -> bindings::Qdisc_ops {
+/// The table for the kind `name`, of at most 15 bytes.
+pub(super) fn new<T: Operations>(owner: *mut bindings::module, name: &str) -> bindings::Qdisc_ops {
     // SAFETY: Zeroes are null pointers, absent functions and an empty name.
     let mut ops: bindings::Qdisc_ops = unsafe { core::mem::zeroed() };
-    const { assert!(T::NAME.len() < bindings::IFNAMSIZ as usize) };
-    for (place, byte) in ops.id.iter_mut().zip(T::NAME.bytes()) {
+    for (place, byte) in ops
+        .id
+        .iter_mut()
+        .take(bindings::IFNAMSIZ as usize - 1)
+        .zip(name.bytes())
+    {
         *place = byte;
     }
     ops.priv_size = size_of::<Private<T>>() as c_int;
@@ -211,31 +215,18 @@ unsafe extern "C" fn dequeue<T: Operations>(sch: *mut bindings::Qdisc) -> *mut b
     };
     // SAFETY: The root lock is held.
     let context = unsafe { Context::new(sch, Dequeue(())) };
-    // With only tail calls, this needs no stack frame.
-    match state.always_ready() {
-        _ if state.backlog().packets == 0 => ptr::null_mut(),
-        Some(ready) => take(state, context, ready),
-        None => poll(state, context),
+    // With only a tail call, this needs no stack frame.
+    match state.backlog().packets {
+        0 => ptr::null_mut(),
+        _ => take(state, context),
     }
 }
 
+/// The part of `dequeue` that can change the counts.
 #[inline(never)]
-fn poll<T: Operations>(state: &mut T, mut context: Context<'_, Dequeue>) -> *mut bindings::sk_buff {
-    match state.poll(&mut context) {
-        Some(ready) => take(state, context, ready),
-        None => ptr::null_mut(),
-    }
-}
-
-/// The part of `dequeue` that can change the counts. Most calls never get this far.
-#[inline(never)]
-fn take<T: Operations>(
-    state: &mut T,
-    mut context: Context<'_, Dequeue>,
-    ready: T::Ready,
-) -> *mut bindings::sk_buff {
+fn take<T: Operations>(state: &mut T, mut context: Context<'_, Dequeue>) -> *mut bindings::sk_buff {
     let before = state.backlog();
-    let Some(skb) = state.dequeue(&mut context, ready) else {
+    let Some(skb) = state.dequeue(&mut context) else {
         context.account(state.backlog().minus(before), Backlog::default());
         return ptr::null_mut();
     };

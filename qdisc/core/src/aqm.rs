@@ -7,21 +7,21 @@
 //! around an AQM are shared.
 
 pub mod controller;
+pub mod discipline;
 pub mod law;
 pub mod laws;
 pub mod link;
 pub mod manager;
 
-pub(crate) mod burst;
+pub(crate) mod guarded;
 pub(crate) mod guards;
 pub(crate) mod spacing;
-pub(crate) mod step;
-pub(crate) mod throughput;
 
 pub use guards::MIN_CEILING;
 
 /// All that the file of a law, or of another AQM, needs.
 pub mod prelude {
+    pub use super::discipline::{Discipline, Managed};
     pub use super::law::{Arrival, Interval, Law};
     pub use super::link::{Link, WireBacklog};
     pub use super::manager::{Departure, Offer, QueueManager, Verdict};
@@ -29,7 +29,6 @@ pub mod prelude {
     pub use crate::math::units::{Nanos, Probability, Rate};
     pub use crate::options;
     pub use crate::platform::{Ecn, Platform};
-    pub use crate::sched::{Discipline, Managed};
     pub use crate::uapi::kind::Kind;
     pub use crate::uapi::option::{decimal, Opt, Unit, Value};
     pub use crate::uapi::settings::Settings;

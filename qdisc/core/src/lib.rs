@@ -5,25 +5,24 @@
 //! # A packet's way
 //!
 //! ```text
-//! enqueue:  size on the link → headers → GSO split → ledger → scheduler ⇄ AQM
-//! dequeue:  shaper → scheduler ⇄ AQM → ledger → meters
+//! enqueue:  size on the link → headers → GSO split → tier → host → flow ⇄ AQM
+//! dequeue:  shaper → tier → host → flow ⇄ AQM → meters
 //! ```
 //!
 //! - [`qdisc`] is the top. It reads a packet's headers once, for only the fields that the options
-//!   need, and keeps what later steps want in a typed [`Cb`](platform::Cb), with the time of
-//!   arrival. Its ledger counts each packet in before any scheduler has it, and out when it is sent
-//!   or dropped, so a drop is accounted in the same way wherever it is made. It also measures the
-//!   link, and tells the schedulers every 10 ms.
-//! - [`sched`] decides who goes next. Schedulers nest: priority tiers, then `redtail`'s pair, then
-//!   one FIFO, L4S's dual queue, or round robin over hosts and flows. The nest is built when the
-//!   options change.
-//! - [`aqm`] decides when to drop or mark. An AQM gives a verdict at enqueue or at dequeue, and
-//!   never touches a packet. A control [law](aqm::law::Law) is simpler still: it gives a drop
-//!   probability, and one shared AQM runs it. Around every AQM stand a floor, a ceiling and an
-//!   allowance for bursts. With flows there is still one AQM, whose drops fall on the heads of the
-//!   heaviest flows.
-//! - The shaper is a clock that each packet advances by its time on the link, framing included.
-//!   `<kind>_mq` has a whole qdisc for each transmit queue, and their shapers take turns on one clock.
+//!   need, and keeps what later steps want in a typed [`Cb`](platform::Cb). It counts each packet in
+//!   before the scheduler has it, and out when it is sent or dropped. A dequeue gives a packet, "not
+//!   before t" or "empty".
+//! - `class` chooses the priority tier, and `flow` the packet within it: hosts share a tier, and
+//!   flows their host's part. The header of `flow.rs` explains that scheduler.
+//! - [`aqm`] decides how many packets to drop or mark. An AQM gives a verdict at enqueue or at
+//!   dequeue, and never touches a packet. A control [law](aqm::law::Law) is simpler still: it gives a
+//!   drop probability, and one shared AQM runs it. Each tier has one, of a kind that is chosen at run
+//!   time, so one packet path serves them all.
+//! - `link` measures the link every 10 ms, and has the shaper: a clock that each packet advances by
+//!   its time on the link. `<kind>_mq` has a whole qdisc for each transmit queue, and their shapers
+//!   take turns on one clock.
+//! - `stats` only observes.
 //! - [`uapi`] declares each option and statistic once. A request is checked and its tables are
 //!   allocated first, so that it is applied whole or refused whole.
 //!
@@ -53,8 +52,10 @@ pub mod aqm;
 pub mod math;
 pub mod platform;
 pub mod qdisc;
-pub mod sched;
 pub mod uapi;
 
+pub(crate) mod class;
+pub(crate) mod flow;
+pub(crate) mod link;
 pub(crate) mod packet;
-pub(crate) mod shaper;
+pub(crate) mod stats;

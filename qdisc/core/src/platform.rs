@@ -19,7 +19,7 @@ pub struct FiveTuple {
     pub port_bytes: [u8; 4],
 }
 
-/// What the core remembers of a packet while it is queued: the qdisc's 20 bytes of `skb->cb`.
+/// What the core remembers of a packet while it is queued: in the qdisc's part of `skb->cb`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cb {
     /// The bytes that it takes on the link.
@@ -28,58 +28,49 @@ pub struct Cb {
     pub(crate) memory: u32,
     /// When it arrived.
     pub(crate) enqueued: Timestamp,
-    /// Its bucket in `redtail`'s classifier.
-    pub(crate) bucket: u16,
+    /// In `redtail`, its place in the order of arrival.
+    pub(crate) number: u32,
     /// Its priority tier.
     pub(crate) tier: u8,
     /// The constants below.
     pub(crate) flags: u8,
-    /// The entries of its source and its destination in the host table, from 1; 0 for none.
-    pub(crate) hosts: [u16; 2],
 }
 
 impl Cb {
     /// The packet's ECN field when it arrived.
     pub(crate) const ECN: u8 = 3;
-    /// It is hidden from the AQM: it is part of a burst, or its flow is unresponsive.
+    /// It is hidden from the AQM: as part of a burst, say, or because its flow is unresponsive.
     pub(crate) const HIDDEN: u8 = 1 << 2;
-    /// It is in `redtail`'s RED queue.
-    pub(crate) const RED: u8 = 1 << 3;
+    /// It is of `redtail`'s drop-tail class.
+    pub(crate) const TAIL: u8 = 1 << 3;
     /// It is a TCP ACK without data, and the ACK filter is on.
     pub(crate) const ACK: u8 = 1 << 4;
     /// It arrived with ECT(1) or CE, and `l4s` is on.
     pub(crate) const L4S: u8 = 1 << 5;
-    /// Either reason for which the AQM does not see it.
-    pub(crate) const UNSEEN: u8 = Self::HIDDEN | Self::L4S;
 
     /// What a platform stores. Only integers cross the boundary, so a field may be of any type.
-    #[inline(always)]
+    #[inline]
     pub fn to_words(self) -> [u32; 5] {
-        let Self {
-            wire,
-            memory,
-            enqueued: Timestamp(enqueued),
-            bucket,
-            tier,
-            flags,
-            hosts,
-        } = self;
-        let pair = |[low, high]: [u16; 2]| u32::from(low) | (u32::from(high) << 16);
-        let small = pair([bucket, u16::from_le_bytes([tier, flags])]);
-        [wire, memory, enqueued, small, pair(hosts)]
+        let small = u16::from_le_bytes([self.tier, self.flags]);
+        [
+            self.wire,
+            self.memory,
+            self.enqueued.0,
+            small.into(),
+            self.number,
+        ]
     }
 
     /// The inverse of [`Self::to_words`].
-    #[inline(always)]
-    pub fn from_words([wire, memory, enqueued, small, hosts]: [u32; 5]) -> Self {
+    #[inline]
+    pub fn from_words([wire, memory, enqueued, small, number]: [u32; 5]) -> Self {
         Self {
             wire,
             memory,
             enqueued: Timestamp(enqueued),
-            bucket: small as u16,
-            tier: (small >> 16) as u8,
-            flags: (small >> 24) as u8,
-            hosts: [hosts as u16, (hosts >> 16) as u16],
+            number,
+            tier: small as u8,
+            flags: (small >> 8) as u8,
         }
     }
 
@@ -201,27 +192,14 @@ pub trait PacketList<T>: Default {
     /// Takes the oldest packet.
     fn pop(&mut self) -> Option<T>;
 
+    /// Moves all of `other` to the end of this, in a time that does not depend on their number.
+    fn append(&mut self, other: &mut Self);
+
     /// Shows the packets to `visit`, oldest first, until it returns false.
-    fn scan(&mut self, mut visit: impl FnMut(&T) -> bool) {
-        let (mut rest, mut going) = (core::mem::take(self), true);
-        while let Some(packet) = rest.pop() {
-            going = going && visit(&packet);
-            self.push(packet);
-        }
-    }
+    fn scan(&mut self, visit: impl FnMut(&T) -> bool);
 
     /// Takes the packet that has `index` others before it.
-    fn remove(&mut self, index: usize) -> Option<T> {
-        let (mut rest, mut removed) = (core::mem::take(self), None);
-        for (at, packet) in core::iter::from_fn(|| rest.pop()).enumerate() {
-            if at == index {
-                removed = Some(packet);
-            } else {
-                self.push(packet);
-            }
-        }
-        removed
-    }
+    fn remove(&mut self, index: usize) -> Option<T>;
 }
 
 /// An allocation failed.
@@ -236,6 +214,13 @@ pub trait Platform {
     type List: PacketList<Self::Packet>;
     /// A slice on the heap.
     type Table<T>: DerefMut<Target = [T]>;
+
+    /// A value on the heap.
+    type Box<T>: DerefMut<Target = T>;
+
+    /// Allocates a value, and only then makes it, which spares the stack. Never called on the packet
+    /// path or under the lock.
+    fn boxed<T>(make: impl FnOnce() -> T) -> Result<Self::Box<T>, NoMemory>;
 
     /// Allocates a table. Never called on the packet path or under the lock.
     fn table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Self::Table<T>, NoMemory>;
@@ -268,6 +253,9 @@ pub enum DropReason {
 
 /// The world around one call into a qdisc.
 pub trait Env<P: Platform> {
+    /// The time within which a dequeue usually follows an enqueue, or a dequeue that gave a packet.
+    const POLL_DELAY: Option<Nanos> = None;
+
     /// The monotonic clock. It costs as much as a law does, so the core reads it sparingly.
     fn now(&mut self) -> Nanos;
 
@@ -286,9 +274,6 @@ pub trait Env<P: Platform> {
 
     /// Takes a dropped packet.
     fn drop_packet(&mut self, packet: P::Packet, reason: DropReason);
-
-    /// The shaper holds a packet back: dequeue again at `time`.
-    fn wake_at(&mut self, time: Nanos);
 
     /// Atomically replaces the time of a clock by `update` of it, and gives the new time. The
     /// [instances](crate::qdisc::Qdisc::join) of a multiqueue qdisc share two clocks and nothing else.

@@ -2,159 +2,171 @@
 
 //! One qdisc's packet path: [`Qdisc::enqueue`] and [`Qdisc::dequeue`].
 
+pub(crate) mod call;
 mod control;
-mod estimator;
 mod instances;
-mod ledger;
-mod meters;
-mod usage;
 
 pub use crate::packet::classify::Overrides;
+pub use call::Backlog;
 pub use control::Change;
 pub use instances::Instances;
-pub use ledger::Backlog;
 
+use crate::aqm::manager::QueueManager;
+use crate::class::Scheduler;
+use crate::flow::fifo::Fifo;
+use crate::link::estimator::Estimator;
+use crate::link::framing::Framing;
 use crate::math::units::Nanos;
-use crate::packet::classify::{Classifier, Headers};
+use crate::packet::classify::Headers;
 use crate::platform::{Cb, DropReason, Env, Packet, Platform};
-use crate::sched::root::Root;
-use crate::sched::scheduler::{Context, Scheduler};
-use crate::sched::Discipline;
-use crate::shaper::{Framing, Shaper};
 use crate::uapi::settings::Settings;
-use estimator::Estimator;
-use ledger::{Call, Ledger};
+use call::{Call, Common};
 
-/// Says that a packet may leave. It has the time if the shaper has read the clock, and else 0.
-#[derive(Clone, Copy)]
-pub struct Ready(Nanos);
+/// What a dequeue gives.
+#[derive(Debug)]
+pub enum Dequeued<T> {
+    /// The next packet.
+    Packet(T),
+    /// No packet may leave before this time.
+    NotBefore(Nanos),
+    /// There is no packet.
+    Empty,
+}
 
-/// A qdisc of kind `D`.
-pub struct Qdisc<P: Platform, D: Discipline> {
-    ledger: Ledger<P>,
-    shaper: Shaper,
+/// A qdisc whose AQM is `A`.
+pub struct Qdisc<P: Platform, A: QueueManager> {
+    common: Common<P, A>,
+    /// Packets that leave before any of the scheduler's: those that a change of the tables found
+    /// queued, or one that found the qdisc empty.
+    unscheduled: Fifo<P>,
+    /// Whether they are of the first sort, and so count as best effort.
+    is_inherited: bool,
+    scheduler: Scheduler<P, A>,
     framing: Framing,
     /// A GSO packet that takes more bytes on the link is split.
     split_above: u32,
     /// The environment's tick when the clock was last read for an arrival.
     tick: u32,
-    /// Whether no option needs the headers of a packet that finds the qdisc empty.
+    /// A reading of the clock that no dequeue has followed yet, or 0.
+    recent: Nanos,
+    /// Whether no option needs the headers of a packet.
     may_bypass: bool,
     estimator: Estimator,
-    classifier: Classifier,
-    root: Root<P, D::Queue<P>>,
-    settings: Settings,
+    settings: P::Box<Settings>,
 }
 
-impl<P: Platform, D: Discipline> Qdisc<P, D> {
+impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     /// What is queued.
-    #[inline(always)]
+    #[inline]
     pub fn backlog(&self) -> Backlog {
-        self.ledger.backlog()
+        Backlog {
+            packets: self.common.buffer.packets,
+            bytes: self.common.buffer.bytes as u32,
+        }
     }
 
     /// Queues a packet, or hands it to [`Env::drop_packet`] and says why. A split packet counts as
     /// queued if any of its segments is. Other packets may be dropped, but never all of them.
-    #[inline(always)]
+    #[inline]
     pub fn enqueue(
         &mut self,
         mut packet: P::Packet,
         overrides: Overrides,
         env: &mut impl Env<P>,
     ) -> Result<(), DropReason> {
-        // Most packets of most links find the queue empty, and need neither the AQM nor the clock:
-        // the first of each tick sees to the intervals.
-        if self.may_bypass
-            && self.ledger.is_empty()
-            && env.requeued() == 0
+        let wire = self.framing.wire(&packet);
+        // With one queue, most packets of most links find it empty, and need neither a verdict nor
+        // the clock: the first of each tick sees to the law's intervals.
+        let is_alone = self.may_bypass && self.common.buffer.packets | env.requeued() == 0;
+        if is_alone
             && env.tick() == self.tick
             && packet.segments() == 1
+            && self.scheduler.bypass(0, wire)
         {
-            let (wire, memory, length) =
-                (self.framing.wire(&packet), packet.memory(), packet.length());
             packet.set_cb(Cb {
                 wire,
-                memory,
+                memory: packet.memory(),
                 enqueued: self.estimator.last_arrival.into(),
                 ..Cb::default()
             });
-            match self.root.bypass(packet) {
-                Ok(()) => {
-                    self.ledger.bypassed(length, memory);
-                    self.estimator.traffic.arrived(wire, 1);
-                    return Ok(());
-                }
-                Err(unqueued) => packet = unqueued,
-            }
+            self.common.buffer.add(&packet);
+            self.pass(packet, wire);
+            return Ok(());
         }
-        self.enqueue_slow(packet, overrides, env)
+        self.schedule(packet, wire, overrides, env)
     }
 
     #[inline(never)]
-    fn enqueue_slow(
+    fn schedule(
         &mut self,
         mut packet: P::Packet,
+        wire: u32,
         overrides: Overrides,
         env: &mut impl Env<P>,
     ) -> Result<(), DropReason> {
-        let (now, wire, segments) = (env.now(), self.framing.wire(&packet), packet.segments());
+        let (now, segments) = (env.now(), packet.segments());
         if self.estimator.is_due(wire, segments, now) {
-            self.follow_link(now, env);
+            self.follow_link(now, env.mtu());
         }
-        (self.estimator.last_arrival, self.tick) = (now, env.tick());
-        self.shaper.saw(now);
-        let (headers, cb) = self.classify(&mut packet, overrides, now);
+        let is_same_tick = core::mem::replace(&mut self.tick, env.tick()) == self.tick;
+        (self.estimator.last_arrival, self.recent) = (now, now);
+        let headers = self.common.classifier.classify::<P>(&mut packet, overrides);
         if segments > 1 && wire > self.split_above {
-            return self.admit_segments(packet, &headers, cb, env);
+            return self.admit_segments(packet, &headers, env);
         }
-        self.admit(packet, &headers, Cb { wire, ..cb }, env)
-    }
-
-    /// Reads a packet's headers, and finds its hosts' entries.
-    #[inline(always)]
-    fn classify(
-        &mut self,
-        packet: &mut P::Packet,
-        overrides: Overrides,
-        now: Nanos,
-    ) -> (Headers, Cb) {
-        let (classifier, mut hosts) = (&self.classifier, [0; 2]);
-        let headers = classifier.classify::<P>(packet, overrides, |keys| {
-            if let Some(usage) = &mut self.ledger.usage {
-                hosts = keys.map(|key| key.map_or(0, |key| usage.host(&key, &classifier.key, now)));
+        // On a link with capacity to spare, a packet that need not wait takes nobody's share.
+        let is_idle = self.common.buffer.packets | env.requeued() == 0
+            && self.estimator.estimate.is_underused;
+        if is_idle && is_same_tick && segments == 1 && self.common.shaper.holds_until(now).is_none()
+        {
+            self.label(&mut packet, wire, &headers);
+            let mut call = Call::new(&mut self.common, env, now);
+            if self.scheduler.pass(&packet, &headers, &mut call) {
+                call.arrived(&packet);
+                self.is_inherited = false;
+                self.pass(packet, wire);
+                return Ok(());
             }
-        });
-        (
-            headers,
-            Cb {
-                enqueued: now.into(),
-                tier: headers.tier,
-                flags: headers.flags,
-                hosts,
-                ..Cb::default()
-            },
-        )
+        }
+        self.admit(packet, wire, &headers, env)
     }
 
-    /// Counts a packet in, and lets the scheduler decide.
-    #[inline(always)]
+    /// Holds the only packet, which has been counted in.
+    #[inline]
+    fn pass(&mut self, packet: P::Packet, wire: u32) {
+        self.estimator.traffic.arrived(wire, 1);
+        self.common.stats.counters.queued(1);
+        self.unscheduled.push(packet);
+    }
+
+    #[inline]
+    fn label(&self, packet: &mut P::Packet, wire: u32, headers: &Headers) {
+        packet.set_cb(Cb {
+            wire,
+            memory: packet.memory(),
+            enqueued: self.estimator.last_arrival.into(),
+            number: 0,
+            tier: headers.tier,
+            flags: headers.flags,
+        });
+    }
+
+    #[inline(never)]
     fn admit(
         &mut self,
         mut packet: P::Packet,
+        wire: u32,
         headers: &Headers,
-        cb: Cb,
         env: &mut impl Env<P>,
     ) -> Result<(), DropReason> {
-        self.estimator.traffic.arrived(cb.wire, packet.segments());
-        self.ledger.arrived(&mut packet, cb);
-        let mut call = Call::new(
-            &mut self.ledger,
-            &mut self.shaper,
-            env,
-            Some(self.estimator.last_arrival),
-        );
-        self.root.enqueue(packet, headers, &mut call)?;
-        self.ledger.queued();
+        self.label(&mut packet, wire, headers);
+        self.estimator.traffic.arrived(wire, packet.segments());
+        let mut call = Call::new(&mut self.common, env, self.estimator.last_arrival);
+        self.scheduler.enqueue(packet, headers, &mut call)?;
+        self.common
+            .stats
+            .counters
+            .queued(self.common.buffer.packets);
         Ok(())
     }
 
@@ -163,7 +175,6 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         &mut self,
         packet: P::Packet,
         headers: &Headers,
-        cb: Cb,
         env: &mut impl Env<P>,
     ) -> Result<(), DropReason> {
         let mut outcome = Err(DropReason::Unsplittable);
@@ -171,105 +182,95 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
             Ok(segments) => {
                 for segment in segments {
                     let wire = self.framing.wire(&segment);
-                    outcome = outcome.or(self.admit(segment, headers, Cb { wire, ..cb }, env));
+                    outcome = outcome.or(self.admit(segment, wire, headers, env));
                 }
             }
             Err(mut packet) => {
                 let wire = self.framing.wire(&packet);
-                self.ledger.arrived(&mut packet, Cb { wire, ..cb });
-                Call::new(&mut self.ledger, &mut self.shaper, env, None)
-                    .drop_packet(packet, DropReason::Unsplittable);
+                self.label(&mut packet, wire, headers);
+                let mut call = Call::new(&mut self.common, env, Nanos::ZERO);
+                call.arrived(&packet);
+                call.drop_packet(packet, DropReason::Unsplittable);
             }
         }
         outcome
     }
 
-    /// The next packet, unless there is none or the shaper holds it. Packets before it may be
-    /// handed to [`Env::drop_packet`], but only when one is given.
-    #[inline(always)]
-    pub fn dequeue(&mut self, env: &mut impl Env<P>) -> Option<P::Packet> {
-        // The caller may come at any time, so only the clock can tell.
-        self.shaper.forget_time();
-        let ready = self.poll(env)?;
-        self.take(ready, env)
-    }
-
-    /// What [`Self::poll`] would say of a qdisc that is not empty, if there is no shaper to ask.
-    #[inline(always)]
-    pub fn ready_if_unshaped(&self) -> Option<Ready> {
-        (!self.shaper.is_on()).then_some(Ready(Nanos::ZERO))
-    }
-
-    /// The first half of [`Self::dequeue`]: whether a packet may leave now. Just after an enqueue or
-    /// a dequeue it goes by that call's time, and may ask to be woken in the past.
-    #[inline(always)]
-    pub fn poll(&self, env: &mut impl Env<P>) -> Option<Ready> {
-        if self.ledger.is_empty() {
-            return None;
+    /// The next packet, or why there is none. Packets before it may be handed to
+    /// [`Env::drop_packet`], but only when one is given.
+    #[inline]
+    pub fn dequeue<E: Env<P>>(&mut self, env: &mut E) -> Dequeued<P::Packet> {
+        if self.common.buffer.packets == 0 {
+            return Dequeued::Empty;
         }
-        self.ready_if_unshaped().or_else(|| self.poll_shaper(env))
-    }
-
-    /// What [`Self::poll`] would say of a qdisc that is not empty, if there is a shaper to ask.
-    #[inline(always)]
-    pub fn poll_shaper(&self, env: &mut impl Env<P>) -> Option<Ready> {
-        if let Some(seen) = self.shaper.take_seen() {
-            if let Some(time) = self.shaper.still_holds_until(seen) {
-                env.wake_at(time);
-                return None;
+        let mut now = Nanos::ZERO;
+        if self.common.shaper.is_on() {
+            // The reading of an enqueue or a dequeue serves the call that follows it at once. Should
+            // that come late, the time that it gives has passed, and it is called again.
+            let recent = core::mem::take(&mut self.recent);
+            if let Some(delay) = E::POLL_DELAY.filter(|_| recent != Nanos::ZERO) {
+                if let Some(time) = self
+                    .common
+                    .shaper
+                    .holds_until(Nanos(recent.0.wrapping_add(delay.0)))
+                {
+                    return Dequeued::NotBefore(time);
+                }
             }
-            // On a link that is not full, a packet leaves as it arrives.
-            let is_lone = self.ledger.backlog().packets == 1 && env.tick() == self.tick;
-            if is_lone && self.shaper.holds_until(seen).is_none() {
-                return Some(Ready(seen));
+            now = env.now();
+            if let Some(time) = self.common.shaper.holds_until(now) {
+                return Dequeued::NotBefore(time);
             }
         }
-        let now = env.now();
-        if let Some(time) = self.shaper.holds_until(now) {
-            env.wake_at(time);
-            return None;
-        }
-        Some(Ready(now))
+        self.send(now, env)
+            .map_or(Dequeued::Empty, Dequeued::Packet)
     }
 
-    /// The second half of [`Self::dequeue`].
-    #[inline(always)]
-    pub fn take(&mut self, Ready(time): Ready, env: &mut impl Env<P>) -> Option<P::Packet> {
-        let now = self.shaper.is_on().then_some(time);
-        let (packet, read) = match self.root.dequeue_unsignalled() {
-            Some(packet) => (packet, now),
-            None => {
-                let mut call = Call::new(&mut self.ledger, &mut self.shaper, env, now);
-                (self.root.dequeue(&mut call)?, call.time_if_read())
-            }
-        };
-        let mut call = Call::new(&mut self.ledger, &mut self.shaper, env, read);
+    /// A packet that is in no scheduler.
+    #[inline]
+    fn pop_unscheduled(&mut self) -> Option<P::Packet> {
+        let mut packet = self.unscheduled.pop()?;
+        if self.is_inherited {
+            let tier = self.scheduler.best_effort();
+            packet.set_cb(Cb {
+                tier,
+                ..packet.cb()
+            });
+        }
+        Some(packet)
+    }
+
+    #[inline]
+    fn send(&mut self, now: Nanos, env: &mut impl Env<P>) -> Option<P::Packet> {
+        let first = self.pop_unscheduled();
+        let mut call = Call::new(&mut self.common, env, now);
+        let packet = first.or_else(|| self.scheduler.dequeue(&mut call))?;
         call.sent(&packet);
 
-        let (bytes, is_backlogged) = (packet.cb().wire, call.packets() != 0);
+        let (bytes, is_backlogged) = (packet.cb().wire, call.common.buffer.packets != 0);
         if !self.estimator.departed(bytes, is_backlogged) {
             let now = call.now();
             if self.estimator.time_departure(bytes, is_backlogged, now) {
-                self.follow_link(now, env);
+                self.follow_link(now, env.mtu());
             }
         }
-        if let Some(now) = now {
-            self.shaper.sent(bytes, is_backlogged, now, env);
+        if self.common.shaper.is_on() {
+            self.recent = if is_backlogged { now } else { Nanos::ZERO };
+            self.common.shaper.sent(bytes, is_backlogged, now, env);
         }
         Some(packet)
     }
 
     /// Renews the estimate of the link, and all that follows from it.
     #[inline(never)]
-    fn follow_link(&mut self, now: Nanos, env: &impl Env<P>) {
-        let ((mtu, header), before) = (env.mtu(), self.estimator.estimate);
+    fn follow_link(&mut self, now: Nanos, (mtu, header): (u32, u32)) {
+        let (before, common) = (self.estimator.estimate, &self.common);
         let frame = |mtu: u32| self.framing.frame(mtu.saturating_add(header), header);
-        let estimate =
-            self.estimator
-                .renew(frame, mtu, self.shaper.rate(), !self.ledger.is_empty(), now);
-        if !estimate.has_same_sizes(&before) {
-            self.split_above = self.estimator.split_above();
+        let (shaped, is_backlogged) = (common.shaper.rate(), common.buffer.packets != 0);
+        let estimate = self.estimator.renew(frame, mtu, shaped, is_backlogged, now);
+        if estimate != before {
+            self.split_above = self.estimator.split_above(&common.params.link);
         }
-        self.root.follow(&estimate, now);
+        self.scheduler.follow(&common.params, &estimate, now);
     }
 }

@@ -11,3 +11,12 @@ pub mod settings;
 pub mod shared;
 pub mod stat;
 pub mod values;
+
+/// Text for the manuals, which the module leaves out.
+const fn prose(text: &'static str) -> &'static str {
+    if cfg!(MODULE) {
+        ""
+    } else {
+        text
+    }
+}

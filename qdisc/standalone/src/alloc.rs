@@ -6,6 +6,7 @@ use super::error::{Result, ENOMEM};
 use super::ffi::c_void;
 use core::alloc::Layout;
 use core::marker::PhantomData;
+use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
@@ -45,16 +46,21 @@ fn allocate<T>(len: usize) -> Result<NonNull<T>> {
     }
 }
 
-/// Moves a value to the heap.
-#[inline(always)]
-pub(crate) fn boxed<T>(value: T) -> Result<KBox<T>> {
+/// Allocates a value.
+pub(crate) fn boxed<T>(make: impl FnOnce() -> T) -> Result<KBox<T>> {
+    /// Apart, the value is not on the stack while the allocator runs.
+    #[inline(never)]
+    fn fill<T>(place: &mut MaybeUninit<T>, make: impl FnOnce() -> T) {
+        place.write(make());
+    }
     let place = allocate::<T>(1)?;
     // SAFETY: The memory is new, and has the size and the alignment of a `T`.
-    unsafe { place.write(value) };
+    fill(unsafe { place.cast().as_mut() }, make);
     Ok(KBox(place, PhantomData))
 }
 
 /// Allocates a table.
+#[inline(never)]
 pub(crate) fn table<T>(len: usize, mut entry: impl FnMut() -> T) -> Result<Table<T>> {
     let first = allocate::<T>(len)?;
     for index in 0..len {
@@ -129,7 +135,7 @@ mod tests {
     #[test]
     fn each_value_is_dropped_once_and_its_memory_freed() {
         let shared = Rc::new(());
-        let one = boxed(shared.clone()).unwrap();
+        let one = boxed(|| shared.clone()).unwrap();
         let many = table(5, || shared.clone()).unwrap();
         assert_eq!((Rc::strong_count(&shared), bytes_in_use()), (7, 48));
         drop((one, many));

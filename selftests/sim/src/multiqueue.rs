@@ -3,7 +3,7 @@
 //! The transmit queues of a device under `raqm_mq`, which threads can drive.
 
 use crate::platform::{Frame, World};
-use aqm_core::aqm::laws::raqm::Raqm;
+use crate::qdisc::{AnyAqm, Queue};
 use aqm_core::math::units::Nanos;
 use aqm_core::qdisc::{Overrides, Qdisc};
 use aqm_core::uapi::settings::Settings;
@@ -11,7 +11,7 @@ use aqm_core::uapi::settings::Settings;
 /// One transmit queue.
 pub struct TxQueue {
     /// Its instance.
-    pub qdisc: Qdisc<World, Raqm>,
+    pub qdisc: Box<Qdisc<World, AnyAqm>>,
     /// Its own clock, and the ones that it shares.
     pub world: World,
     /// The packets that it has sent.
@@ -26,8 +26,9 @@ impl TxQueue {
         let (mut device, mut queues) = (World::new(1), Vec::<Self>::new());
         for _ in 0..count {
             let mut world = device.beside();
-            let mut qdisc = Qdisc::new(settings.clone(), &mut world).expect("the host has memory");
-            qdisc.join(queues.first().map(|first| &first.qdisc));
+            let mut qdisc =
+                Qdisc::new(Box::new(settings.clone()), &mut world).expect("the host has memory");
+            qdisc.join(queues.first().map(|first| &*first.qdisc));
             queues.push(Self {
                 qdisc,
                 world,
@@ -40,7 +41,8 @@ impl TxQueue {
 
     /// Queues a packet of `size` bytes.
     pub fn offer(&mut self, size: u32) {
-        let _ = (self.qdisc).enqueue(
+        let _ = Qdisc::enqueue(
+            &mut self.qdisc,
             Frame::new(1, 0, size),
             Overrides::default(),
             &mut self.world,
@@ -51,7 +53,7 @@ impl TxQueue {
     /// Sends the next packet, or says when the shaper will let it go.
     pub fn poll(&mut self, now: Nanos) -> Option<Nanos> {
         self.world.now = now;
-        if let Some(frame) = self.qdisc.dequeue(&mut self.world) {
+        if let Some(frame) = Queue::dequeue(&mut *self.qdisc, &mut self.world) {
             self.packets += 1;
             self.bytes += u64::from(frame.size);
         }

@@ -150,6 +150,18 @@ impl PacketList<Frame> for Frames {
     fn pop(&mut self) -> Option<Frame> {
         self.0.pop_front()
     }
+
+    fn append(&mut self, other: &mut Self) {
+        self.0.append(&mut other.0);
+    }
+
+    fn scan(&mut self, visit: impl FnMut(&Frame) -> bool) {
+        self.0.iter().all(visit);
+    }
+
+    fn remove(&mut self, index: usize) -> Option<Frame> {
+        self.0.remove(index)
+    }
 }
 
 /// The world around a simulated qdisc.
@@ -201,6 +213,11 @@ impl Platform for World {
     type Packet = Frame;
     type List = Frames;
     type Table<T> = Vec<T>;
+    type Box<T> = Box<T>;
+
+    fn boxed<T>(make: impl FnOnce() -> T) -> Result<Box<T>, NoMemory> {
+        Ok(Box::new(make()))
+    }
 
     fn table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Vec<T>, NoMemory> {
         Ok(std::iter::repeat_with(entry).take(len).collect())
@@ -230,10 +247,6 @@ impl Env<Self> for World {
 
     fn drop_packet(&mut self, frame: Frame, reason: DropReason) {
         self.dropped.push((frame, reason));
-    }
-
-    fn wake_at(&mut self, time: Nanos) {
-        self.wake = Some(time);
     }
 
     fn update_shared_clock(&mut self, second: bool, update: impl Fn(Nanos) -> Nanos) -> Nanos {

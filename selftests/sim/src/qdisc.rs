@@ -3,15 +3,17 @@
 //! A qdisc of any kind behind one type.
 
 use crate::platform::{Frame, World};
+use aqm_core::aqm::discipline::{AqmOf, Discipline};
+use aqm_core::aqm::manager::QueueManager;
 use aqm_core::platform::DropReason;
-use aqm_core::qdisc::{self, Backlog, Change};
-use aqm_core::sched::Discipline;
+use aqm_core::qdisc::{self, Backlog, Change, Dequeued};
 use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{DiffServ, FlowMode, DIFFSERV, FLOW_MODE};
 use aqm_core::uapi::stat::{ClassStats, Stat};
-use aqm_core::{aqm::laws, with_kinds};
+use aqm_core::{aqm::laws as kinds, with_kinds};
 use std::collections::BTreeMap;
+use std::slice::from_ref;
 
 /// What a link needs of its queue.
 pub trait Queue {
@@ -39,14 +41,19 @@ pub trait Qdisc: Queue {
     }
 }
 
-impl<D: Discipline> Queue for qdisc::Qdisc<World, D> {
+impl<A: QueueManager> Queue for qdisc::Qdisc<World, A> {
     fn enqueue(&mut self, frame: Frame, world: &mut World) -> Result<(), DropReason> {
         let overrides = frame.overrides;
         Self::enqueue(self, frame, overrides, world)
     }
 
     fn dequeue(&mut self, world: &mut World) -> Option<Frame> {
-        Self::dequeue(self, world)
+        match Self::dequeue(self, world) {
+            Dequeued::Packet(frame) => return Some(frame),
+            Dequeued::NotBefore(time) => world.wake = Some(time),
+            Dequeued::Empty => {}
+        }
+        None
     }
 
     fn held(&self) -> Backlog {
@@ -54,15 +61,15 @@ impl<D: Discipline> Queue for qdisc::Qdisc<World, D> {
     }
 }
 
-impl<D: Discipline> Qdisc for qdisc::Qdisc<World, D> {
+impl<A: QueueManager> Qdisc for qdisc::Qdisc<World, A> {
     fn settings(&self) -> &Settings {
         Self::settings(self)
     }
 
     fn change(&mut self, settings: Settings, world: &mut World) {
-        let mut change = Change::new(Self::settings(self), settings).expect("the host has memory");
+        let mut change = Change::new(Self::settings(self), &settings).expect("the host has memory");
         Self::change(self, &mut change, world);
-        self.shrink(world);
+        while self.shrink(world) {}
     }
 
     fn reset(&mut self) -> Vec<Frame> {
@@ -84,12 +91,19 @@ impl<D: Discipline> Qdisc for qdisc::Qdisc<World, D> {
     }
 
     fn classes(&self, world: &World) -> BTreeMap<u16, (ClassStats, BTreeMap<&'static str, u64>)> {
-        let minors = std::iter::successors(Some(0), |&minor| self.class_after(minor, world.now));
+        let minors = std::iter::successors(Some(0), |&minor| {
+            Self::class_after_in(&mut from_ref(self), minor, world.now)
+        });
         let class = |minor| {
             let mut stats = BTreeMap::new();
-            let counters = self.class(minor, world.now, &mut |stat: &Stat, value| {
-                stats.insert(stat.key, value);
-            });
+            let counters = Self::class_in(
+                &mut from_ref(self),
+                minor,
+                world.now,
+                &mut |stat: &Stat, value| {
+                    stats.insert(stat.key, value);
+                },
+            );
             (minor, (counters.expect("a listed class is there"), stats))
         };
         minors.skip(1).map(class).collect()
@@ -98,22 +112,22 @@ impl<D: Discipline> Qdisc for qdisc::Qdisc<World, D> {
 
 /// A qdisc of kind `D`.
 pub fn of<D: Discipline>(settings: Settings, world: &mut World) -> Box<dyn Qdisc> {
-    Box::new(qdisc::Qdisc::<World, D>::new(settings, world).expect("the host has memory"))
+    qdisc::Qdisc::<World, AqmOf<World, D>>::new(Box::new(settings), world)
+        .expect("the host has memory")
 }
 
-macro_rules! constructor {
-    ($($file:ident::$type:ident,)*) => {
-        /// A qdisc of the kind of `settings`, which is one of `sch_aqm`'s.
-        pub fn new(settings: Settings, world: &mut World) -> Box<dyn Qdisc> {
-            match settings.kind().name {
-                $(stringify!($file) => of::<laws::$file::$type>(settings, world),)*
-                other => panic!("{other} is no kind of sch_aqm"),
-            }
-        }
+macro_rules! any_of {
+    ($($kinds:tt)*) => {
+        aqm_core::any_aqm!(World, $($kinds)*);
     };
 }
 
-with_kinds!(constructor);
+with_kinds!(any_of);
+
+/// A qdisc of the kind of `settings`, which is one of `sch_aqm`'s, as the module makes it.
+pub fn new(settings: Settings, world: &mut World) -> Box<dyn Qdisc> {
+    qdisc::Qdisc::<World, AnyAqm>::new(Box::new(settings), world).expect("the host has memory")
+}
 
 /// A kind with one queue, whatever its defaults. `flows` or a flow mode then gives it more.
 pub fn single_queue(kind: &'static Kind) -> Settings {

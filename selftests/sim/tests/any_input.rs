@@ -188,7 +188,8 @@ impl Audit {
                     "flow {} was reordered",
                     frame.flow
                 );
-                assert!(self.world.dropped.len() <= 128, "unbounded work");
+                // Drops at dequeue are how a flow is signalled at its head. Only their number is bounded.
+                assert!(self.world.dropped.len() <= 64, "unbounded work");
                 self.gone(frame);
             }
             None => {
@@ -336,7 +337,7 @@ macro_rules! audits {
 
 mod packets_are_conserved_and_kept_in_order_by {
     use super::{laws as kinds, *};
-    use aqm_core::sched::Discipline;
+    use aqm_core::aqm::discipline::Discipline;
 
     with_kinds!(audits);
 

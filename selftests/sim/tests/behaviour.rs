@@ -2,9 +2,9 @@
 
 //! How the shared parts and the tuned laws behave, in simulated time.
 
+use aqm_core::aqm::discipline::Discipline;
 use aqm_core::aqm::laws::{raqm, raqm::Raqm, redtail::RedTail, KINDS};
 use aqm_core::math::units::{Nanos, Rate};
-use aqm_core::sched::Discipline;
 use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::Opt;
 use aqm_core::uapi::shared::{
@@ -230,20 +230,21 @@ fn change(qdisc: &mut dyn Qdisc, world: &mut World, (opt, value): (Opt, u64)) {
 }
 
 #[test]
-fn new_tables_leave_each_queued_packet_in_its_tier() {
+fn what_new_tables_find_queued_leaves_before_any_arrival() {
     let tiers = [(DIFFSERV.erase(), DiffServ::Three as u64)];
     let (mut qdisc, mut world) = make(Raqm::KIND, &[&tiers, &NO_DROPS[..]].concat());
-    for priority in [1, 2, 2, 3, 3, 3] {
-        let mut frame = Frame::new(1, 0, FRAME);
+    let offer = |qdisc: &mut dyn Qdisc, world: &mut World, number, priority| {
+        let mut frame = Frame::new(1, number, FRAME);
         frame.overrides.priority = priority;
-        qdisc.enqueue(frame, &mut world).unwrap();
+        qdisc.enqueue(frame, world).unwrap();
+    };
+    for (number, priority) in [(4, 1), (2, 2), (3, 2), (0, 3), (1, 3)] {
+        offer(qdisc.as_mut(), &mut world, number, priority);
     }
     change(qdisc.as_mut(), &mut world, (FLOWS.erase(), 64));
-    let lengths = qdisc
-        .classes(&world)
-        .into_values()
-        .map(|class| class.0.qlen);
-    assert_eq!(Vec::from_iter(lengths), [1, 2, 3]);
+    offer(qdisc.as_mut(), &mut world, 5, 3);
+    let order = std::iter::from_fn(|| qdisc.dequeue(&mut world)).map(|frame| frame.sequence);
+    assert_eq!(Vec::from_iter(order), [0, 1, 2, 3, 4, 5]);
 }
 
 #[test]

@@ -49,7 +49,7 @@ proptest! {
         let mut queues = TxQueue::all(&shaped(rates[0].0), sizes.len());
         for rate in rates {
             for TxQueue { qdisc, world, .. } in &mut queues {
-                qdisc.change(&mut Change::new(qdisc.settings(), shaped(rate.0)).unwrap(), world);
+                qdisc.change(&mut Change::new(qdisc.settings(), &shaped(rate.0)).unwrap(), world);
             }
             let span = rate.time_for(3_000_000).max(Nanos::millis(200));
             let (sent, allowed) = (run(&mut queues, &sizes, span, Nanos(late)), rate.bytes_in(span) as f64);

@@ -3,11 +3,11 @@
 //! What every kind declares, and the published behaviour that needs a whole qdisc to show.
 
 use aqm_baselines::{blue::Blue, pi2::Pi2};
+use aqm_core::aqm::discipline::Discipline;
 use aqm_core::aqm::laws::{redtail::RedTail, KINDS};
 use aqm_core::aqm::prelude::{self, Arrival, Departure, Kind, Link, Probability};
 use aqm_core::math::fixed::DECIMAL_ONE;
 use aqm_core::math::units::Nanos;
-use aqm_core::sched::Discipline;
 use aqm_core::uapi::attribute;
 use aqm_core::uapi::settings::{Refusal, Settings};
 use aqm_sim::dumbbell::{Dumbbell, Group};

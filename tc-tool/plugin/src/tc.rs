@@ -2,7 +2,7 @@
 
 //! The C interface of `tc`, the same from iproute2 6.1 on. All of the plugin's unsafe code.
 
-use aqm_core::sched::Discipline;
+use aqm_core::aqm::discipline::Discipline;
 use aqm_tc::Json;
 use std::ffi::{c_char, c_int, c_void, CStr, CString};
 use std::{ptr, slice};

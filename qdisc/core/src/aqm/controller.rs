@@ -70,7 +70,7 @@ pub struct Controller<L> {
 }
 
 impl<L: Law> Controller<L> {
-    #[inline(always)]
+    #[inline]
     fn count(&mut self, bytes: u32, segments: u32) {
         let tally = &mut self.tally;
         tally.arrived_bytes = tally.arrived_bytes.wrapping_add(bytes.into());
@@ -193,7 +193,7 @@ impl<L: Law> QueueManager for Controller<L> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn on_enqueue(
         &mut self,
         params: &Params<L>,
@@ -232,7 +232,7 @@ impl<L: Law> QueueManager for Controller<L> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn on_dequeue(&mut self, params: &Params<L>, _link: &Link, departure: &Departure) -> Verdict {
         self.law.on_dequeue(&params.law, departure);
         Verdict::Pass
@@ -249,7 +249,7 @@ impl<L: Law> QueueManager for Controller<L> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn on_bypass(&mut self, bytes: u32) -> bool {
         self.count(bytes, 1);
         self.tally.has_untimed = true;

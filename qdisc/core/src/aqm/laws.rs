@@ -2,7 +2,7 @@
 
 //! The laws, one to a file.
 
-use crate::sched::Discipline;
+use crate::aqm::discipline::Discipline;
 use crate::uapi::kind::Kind;
 
 pub mod red;

@@ -22,7 +22,7 @@ pub struct WireBacklog {
 
 impl WireBacklog {
     /// One packet.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of(bytes: u32, segments: u32) -> Self {
         Self {
             bytes: bytes.into(),
@@ -30,7 +30,7 @@ impl WireBacklog {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn plus(self, other: Self) -> Self {
         Self {
             bytes: self.bytes.wrapping_add(other.bytes),
@@ -39,7 +39,7 @@ impl WireBacklog {
     }
 
     /// This without a part of it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn minus(self, part: Self) -> Self {
         Self {
             bytes: self.bytes.wrapping_sub(part.bytes),
@@ -49,12 +49,10 @@ impl WireBacklog {
 }
 
 /// What has been measured of a link, or of one tier's part of it.
-#[derive(Clone, Copy, Debug)]
-pub struct Estimate {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Estimate {
     /// Never 0.
     pub(crate) capacity: Rate,
-    /// That of the whole link.
-    pub(crate) whole: Rate,
     /// The bytes of a mean packet, and of a full one.
     pub(crate) mean_size: u32,
     pub(crate) mtu: u32,
@@ -67,15 +65,9 @@ pub struct Estimate {
 }
 
 impl Estimate {
-    /// Whether a [`Link`] made of either is the same.
-    pub(crate) fn has_same_sizes(&self, other: &Self) -> bool {
-        (self.capacity, self.mean_size, self.mtu) == (other.capacity, other.mean_size, other.mtu)
-    }
-
     pub(crate) fn new(capacity: Rate, mean_size: u32, mtu: u32) -> Self {
         Self {
             capacity: capacity.max(Rate(1)),
-            whole: capacity,
             mean_size,
             mtu,
             is_current: true,
@@ -103,6 +95,7 @@ impl LinkOptions {
         }
     }
 
+    #[inline(never)]
     pub(crate) fn link(&self, estimate: &Estimate) -> Link {
         let avpkt = if self.avpkt == 0 {
             estimate.mean_size.max(1)

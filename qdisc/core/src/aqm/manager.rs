@@ -67,6 +67,11 @@ pub trait QueueManager: Clone + Send + 'static {
     /// each dequeue, and a look at each packet's header.
     const READS_PACKETS: bool = true;
 
+    /// [`Self::READS_PACKETS`], for an AQM that is chosen at run time.
+    fn reads_packets(_params: &Self::Params) -> bool {
+        Self::READS_PACKETS
+    }
+
     /// Reads the options.
     fn params(settings: &Settings) -> Self::Params;
 

@@ -43,6 +43,8 @@ pub struct Headers {
     pub(crate) ports: [u16; 2],
     /// The kind's own class that an override names, from 1.
     pub(crate) class: u16,
+    /// The host that a filter names, from 1.
+    major: u16,
     pub(crate) tier: u8,
     /// The bits for [`Cb::flags`].
     pub(crate) flags: u8,
@@ -101,7 +103,7 @@ impl FlowMode {
 }
 
 /// Plain TCP and UDP are read from `ip`, at a fraction of the flow dissector's cost.
-#[inline(always)]
+#[inline]
 fn five_tuple(packet: &impl Packet, ip: Option<&Ip<'_>>) -> Option<FiveTuple> {
     let plain = ip.and_then(|ip| {
         Some(FiveTuple {
@@ -121,6 +123,8 @@ pub(crate) struct Classifier {
     needs: Needs,
     mode: FlowMode,
     diffserv: DiffServ,
+    /// The tier of each code point.
+    tiers: [u8; 64],
     nat: bool,
     wash: bool,
     ack_filter: bool,
@@ -147,6 +151,7 @@ impl Classifier {
             needs,
             mode,
             diffserv,
+            tiers: core::array::from_fn(|dscp| diffserv.tier(dscp as u8)),
             nat: settings.value(&NAT),
             wash,
             ack_filter,
@@ -161,21 +166,24 @@ impl Classifier {
         }
     }
 
+    pub(crate) fn has_hosts(&self) -> bool {
+        self.mode.has_hosts()
+    }
+
     /// Whether no packet is looked at.
     pub(crate) fn is_blind(&self) -> bool {
         !self.reads_more && !self.needs.flow_hash
     }
 
-    /// Reads a packet, and washes it. `on_hosts` is called only in a mode that isolates hosts.
-    #[inline(always)]
+    /// Reads a packet, and washes it.
+    #[inline]
     pub(crate) fn classify<P: Platform>(
         &self,
         packet: &mut P::Packet,
         overrides: Overrides,
-        on_hosts: impl FnOnce(&Hosts),
     ) -> Headers {
         if self.reads_more || overrides != Overrides::default() {
-            return self.read_all::<P>(packet, overrides, on_hosts);
+            return self.read_all::<P>(packet, overrides);
         }
         let mut headers = Headers::default();
         if self.needs.flow_hash {
@@ -187,7 +195,7 @@ impl Classifier {
     }
 
     /// TCP and UDP are hashed here, so that a flow has one hash however its packets were read.
-    #[inline(always)]
+    #[inline]
     fn flow_hash<P: Platform>(&self, packet: &P::Packet, tuple: Option<FiveTuple>) -> u32 {
         // A tunnel's hash tells its inner flows apart. TCP's own changes with each timeout, which
         // would move the flow to another queue.
@@ -211,12 +219,7 @@ impl Classifier {
     }
 
     #[inline(never)]
-    fn read_all<P: Platform>(
-        &self,
-        packet: &mut P::Packet,
-        overrides: Overrides,
-        on_hosts: impl FnOnce(&Hosts),
-    ) -> Headers {
+    fn read_all<P: Platform>(&self, packet: &mut P::Packet, overrides: Overrides) -> Headers {
         let mut header = packet.network_header();
         if header.1.len() < MIN_HEADERS {
             packet.pull_headers();
@@ -244,21 +247,17 @@ impl Classifier {
             (major, minor) = (0, 0);
         }
 
-        let needs_tuple = self.needs.flow_hash || self.mode.has_hosts();
-        let tuple = needs_tuple
-            .then(|| five_tuple(packet, ip.as_ref()))
-            .flatten();
         if self.needs.flow_hash {
-            headers.flow = self.flow_hash::<P>(packet, tuple);
+            headers.flow = self.flow_hash::<P>(packet, five_tuple(packet, ip.as_ref()));
             headers.queue = headers.flow;
         }
-        if self.mode.has_hosts() {
-            let hosts = self.hosts(packet, tuple, major);
-            on_hosts(&hosts);
-            if !self.mode.has_flows() {
-                let [[a, b], [c, d]] = hosts.map(|host| host.unwrap_or_default().address);
-                headers.queue = P::hash(&[a, b, c, d], &self.key);
-            }
+        if self.mode.has_hosts() && (1..=MAX_HOSTS).contains(&major) {
+            headers.major = major;
+        }
+        if self.mode.has_hosts() && !self.mode.has_flows() {
+            let hosts = self.hosts(packet, &headers);
+            let [[a, b], [c, d]] = hosts.map(|host| host.unwrap_or_default().address);
+            headers.queue = P::hash(&[a, b, c, d], &self.key);
         }
         // `cake` ignores numbers beyond its own tables.
         if (1..=MAX_HOSTS).contains(&minor) {
@@ -278,18 +277,25 @@ impl Classifier {
             let dscp = dscp.unwrap_or(if header.0 == ip::ARP { CS7 } else { 0 });
             headers.tier = self.tier(packet, overrides.priority, dscp);
         }
+        // A flow has a queue for each tier and host that it is given. The factor is 2³²/φ.
+        let given = (u32::from(headers.major) << 8) | u32::from(headers.tier);
+        headers.queue ^= given.wrapping_mul(0x9e37_79b9);
         if self.wash && dscp.is_some_and(|dscp| dscp != 0) {
             packet.wash();
         }
         headers
     }
 
-    #[inline(always)]
-    fn hosts(&self, packet: &impl Packet, tuple: Option<FiveTuple>, major: u16) -> Hosts {
-        if (1..=MAX_HOSTS).contains(&major) {
+    /// The hosts of a packet that has been classified.
+    #[inline(never)]
+    pub(crate) fn hosts(&self, packet: &impl Packet, headers: &Headers) -> Hosts {
+        if !self.mode.has_hosts() {
+            return [None; 2];
+        }
+        if headers.major != 0 {
             return [
                 Some(HostKey {
-                    address: [0, major.into()],
+                    address: [0, headers.major.into()],
                     side: HostKey::FILTER,
                 }),
                 None,
@@ -297,7 +303,9 @@ impl Classifier {
         }
         let addresses = self.nat.then(|| packet.addresses_before_nat()).flatten();
         let [source, destination] = addresses
-            .or(tuple.map(|tuple| tuple.addresses))
+            .or_else(|| {
+                Some(five_tuple(packet, Ip::parse(packet.network_header()).as_ref())?.addresses)
+            })
             .unwrap_or_default();
         let [by_source, by_destination] = self.mode.sides();
         [
@@ -313,19 +321,20 @@ impl Classifier {
     }
 
     /// The firewall mark decides, then `skb->priority`, then the DSCP.
-    #[inline(always)]
+    #[inline]
     fn tier(&self, packet: &impl Packet, priority: u16, dscp: u8) -> u8 {
+        let by_dscp = self.tiers.get(usize::from(dscp)).copied().unwrap_or(0);
         let mark = match self.fwmark {
             0 => 0,
             mask => (packet.fwmark() & mask).wrapping_shr(mask.trailing_zeros()),
         };
+        if mark | u32::from(priority) == 0 {
+            return by_dscp;
+        }
         let numbers = [mark, priority.saturating_sub(self.own_classes).into()];
         let named = numbers
             .into_iter()
             .find(|number| (1..=self.diffserv.tiers().into()).contains(number));
-        named.map_or_else(
-            || self.diffserv.tier(dscp),
-            |number| number.wrapping_sub(1) as u8,
-        )
+        named.map_or(by_dscp, |number| number.wrapping_sub(1) as u8)
     }
 }

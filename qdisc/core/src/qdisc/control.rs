@@ -2,63 +2,40 @@
 
 //! What netlink requests do to a qdisc: make, change, reset and report it.
 
-use super::estimator::Estimator;
-use super::ledger::{Call, Ledger};
-use super::usage::Usage;
+use super::call::{Buffer, Call, Common};
 use super::Qdisc;
+use crate::aqm::guarded::Params;
+use crate::aqm::manager::QueueManager;
+use crate::class::Scheduler;
+use crate::flow::fifo::Fifo;
+use crate::link::estimator::Estimator;
+use crate::link::framing::Framing;
+use crate::link::shaper::Shaper;
 use crate::math::units::Nanos;
-use crate::packet::classify::{Classifier, Overrides};
-use crate::platform::{Cb, DropReason, Env, NoMemory, Packet, Platform};
-use crate::sched::root::Root;
-use crate::sched::scheduler::Scheduler;
-use crate::sched::Discipline;
-use crate::shaper::{Framing, Shaper};
+use crate::packet::classify::{Classifier, Needs};
+use crate::platform::{DropReason, Env, NoMemory, Packet, Platform};
+use crate::stats::{Accounts, Stats};
 use crate::uapi::settings::Settings;
-use crate::uapi::shared::{FlowMode, BANDWIDTH, DIFFSERV, FLOWS, L4S};
-use crate::uapi::stat::{ClassStats, Report};
-use core::ops::DerefMut;
-use core::slice::from_ref;
+use crate::uapi::shared::{
+    FlowMode, BANDWIDTH, DIFFSERV, FLOWS, INGRESS, L4S, LIMIT, MEMLIMIT, MEMORY_USED,
+};
+use crate::uapi::stat::Sink;
 
-/// New settings, with all that they need allocated, so that applying them cannot fail.
-pub struct Change<P: Platform, D: Discipline> {
-    settings: Settings,
-    /// The new scheduler, if the old one's tables do not fit. Afterwards it is the old one.
-    root: Root<P, D::Queue<P>>,
-    is_reshaped: bool,
-    usage: Option<Usage<P>>,
+/// The packets that one call of [`Qdisc::shrink`] drops, in well under a millisecond.
+const SHRINK_BATCH: usize = 1024;
+
+/// New settings, with all that they need allocated, so that applying them cannot fail. Afterwards
+/// it holds what they replaced.
+pub struct Change<P: Platform, A: QueueManager> {
+    settings: P::Box<Settings>,
+    params: P::Box<Params<A>>,
+    /// If the old tables do not fit.
+    tables: Option<(Scheduler<P, A>, Accounts<P>)>,
 }
 
-impl<P: Platform, D: Discipline> Change<P, D> {
+impl<P: Platform, A: QueueManager> Change<P, A> {
     /// Prepares to go from a qdisc's `old` settings to `settings`.
-    pub fn new(old: &Settings, settings: Settings) -> Result<Self, NoMemory> {
-        let mut change = Self::place(&settings, Ok)?;
-        change.build(old).map(|()| change)
-    }
-
-    /// The same, built in the place that `boxed` gives it. See [`Qdisc::new_in`].
-    pub fn new_in<B: DerefMut<Target = Self>>(
-        old: &Settings,
-        settings: &Settings,
-        boxed: impl FnOnce(Self) -> Result<B, NoMemory>,
-    ) -> Result<B, NoMemory> {
-        let mut change = Self::place(settings, boxed)?;
-        change.build(old).map(|()| change)
-    }
-
-    #[inline(never)]
-    fn place<B>(
-        settings: &Settings,
-        boxed: impl FnOnce(Self) -> Result<B, NoMemory>,
-    ) -> Result<B, NoMemory> {
-        boxed(Self {
-            root: Root::empty()?,
-            settings: settings.clone(),
-            is_reshaped: false,
-            usage: None,
-        })
-    }
-
-    fn build(&mut self, old: &Settings) -> Result<(), NoMemory> {
+    pub fn new(old: &Settings, settings: &Settings) -> Result<Self, NoMemory> {
         let shape = |settings| {
             (
                 FlowMode::of(settings),
@@ -67,81 +44,75 @@ impl<P: Platform, D: Discipline> Change<P, D> {
                 settings.value(&L4S),
             )
         };
-        self.is_reshaped = shape(old) != shape(&self.settings);
-        if self.is_reshaped {
-            self.root.build(&self.settings)?;
-            self.usage = Usage::new(&self.settings)?;
-        }
-        Ok(())
+        let params = P::boxed(|| Params::new(settings))?;
+        let tables = match shape(old) == shape(settings) {
+            true => None,
+            false => Some((Scheduler::new(settings, &params)?, Accounts::new(settings)?)),
+        };
+        Ok(Self {
+            settings: P::boxed(|| settings.clone())?,
+            params,
+            tables,
+        })
     }
 }
 
-impl<P: Platform, D: Discipline> Qdisc<P, D> {
+impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     /// An empty qdisc.
-    pub fn new(settings: Settings, env: &mut impl Env<P>) -> Result<Self, NoMemory> {
-        let mut qdisc = Self::place(&settings, env, Ok)?;
-        qdisc.build(env).map(|()| qdisc)
-    }
-
-    /// The same, built in the place that `boxed` gives it. Returned by value, a scheduler is on the
-    /// stack once for each level of its nest, and the kernel's stack has 16 KB.
-    pub fn new_in<B: DerefMut<Target = Self>>(
-        settings: &Settings,
+    pub fn new(
+        settings: P::Box<Settings>,
         env: &mut impl Env<P>,
-        boxed: impl FnOnce(Self) -> Result<B, NoMemory>,
-    ) -> Result<B, NoMemory> {
-        let mut qdisc = Self::place(settings, env, boxed)?;
-        qdisc.build(env).map(|()| qdisc)
-    }
-
-    #[inline(never)]
-    fn place<B>(
-        settings: &Settings,
-        env: &mut impl Env<P>,
-        boxed: impl FnOnce(Self) -> Result<B, NoMemory>,
-    ) -> Result<B, NoMemory> {
+    ) -> Result<P::Box<Self>, NoMemory> {
+        let params = P::boxed(|| Params::new(&settings))?;
+        let (scheduler, stats) = (Scheduler::new(&settings, &params)?, Stats::new(&settings)?);
         let mut secret = || (u64::from(env.random()) << 32) | u64::from(env.random());
-        let key = [secret(), secret()];
-        boxed(Self {
-            root: Root::empty()?,
-            ledger: Ledger::new(),
-            shaper: Shaper::default(),
-            framing: Framing::new(settings),
+        let (key, now) = ([secret(), secret()], env.now());
+        let mut qdisc = P::boxed(|| Self {
+            common: Common {
+                params,
+                classifier: Classifier::new(&settings, Needs::default(), key),
+                buffer: Buffer::default(),
+                stats,
+                shaper: Shaper::default(),
+                is_ingress: false,
+            },
+            unscheduled: Fifo::new(),
+            is_inherited: false,
+            scheduler,
+            framing: Framing::new(&settings),
             split_above: u32::MAX,
             tick: env.tick().wrapping_sub(1),
+            recent: Nanos::ZERO,
             may_bypass: false,
-            estimator: Estimator::new(settings, env.now()),
-            classifier: Classifier::new(settings, Default::default(), key),
-            settings: settings.clone(),
-        })
-    }
-
-    fn build(&mut self, env: &mut impl Env<P>) -> Result<(), NoMemory> {
-        self.ledger.usage = Usage::new(&self.settings)?;
-        self.root.build(&self.settings)?;
-        self.configure(env);
-        Ok(())
+            estimator: Estimator::new(now),
+            settings,
+        })?;
+        qdisc.configure(env);
+        Ok(qdisc)
     }
 
     /// Has every part but the scheduler read its options.
+    #[inline(never)]
     fn configure(&mut self, env: &mut impl Env<P>) {
-        let (settings, now) = (&self.settings, env.now());
-        self.ledger.configure(settings);
+        let (settings, common, now) = (&*self.settings, &mut self.common, env.now());
+        common.buffer.limit = settings.value(&LIMIT);
+        common.buffer.memlimit = settings.value(&MEMLIMIT).into();
+        common.is_ingress = settings.value(&INGRESS);
+        let needs = Needs {
+            ecn: common.params.reads_packets,
+            ..common.params.pair.needs
+        };
+        common.classifier = Classifier::new(settings, needs, common.classifier.key);
+        self.may_bypass = common.classifier.is_blind();
         self.estimator.configure(settings);
         self.framing = Framing::new(settings);
-        self.classifier = Classifier::new(
-            settings,
-            Root::<P, D::Queue<P>>::needs(settings),
-            self.classifier.key,
-        );
-        let bandwidth = settings.value(&BANDWIDTH);
-        if bandwidth != self.shaper.rate().unwrap_or_default() {
-            self.estimator.forget_rates();
-            self.shaper.set_rate(bandwidth, now, env);
+        let (old, bandwidth) = (common.shaper.rate(), settings.value(&BANDWIDTH));
+        if bandwidth != old.unwrap_or_default() {
+            self.estimator.reshaped(old, bandwidth, now);
+            common.shaper.set_rate(bandwidth, now, env);
         }
-        self.may_bypass = self.classifier.is_blind();
-        self.follow_link(now, env);
-        self.split_above = self.estimator.split_above();
+        self.follow_link(now, env.mtu());
+        self.split_above = self.estimator.split_above(&self.common.params.link);
     }
 
     /// The options in force.
@@ -150,100 +121,72 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
     }
 
     /// Takes new settings, and keeps the packets and the AQM's state: with new tables, only best
-    /// effort's. The caller then applies the new limits with [`Self::shrink`], and drops `change`,
-    /// which holds the old tables, outside its lock.
+    /// effort's. Its time does not grow with the backlog. The caller then applies the new limits with
+    /// [`Self::shrink`], dequeues if anything is queued, and drops `change` outside its lock.
     #[inline(never)]
-    pub fn change(&mut self, change: &mut Change<P, D>, env: &mut impl Env<P>) {
-        let now = env.now();
+    pub fn change(&mut self, change: &mut Change<P, A>, env: &mut impl Env<P>) {
         core::mem::swap(&mut self.settings, &mut change.settings);
-        if change.is_reshaped {
-            core::mem::swap(&mut self.root, &mut change.root);
-            core::mem::swap(&mut self.ledger.usage, &mut change.usage);
-            self.root.inherit(&change.root);
+        core::mem::swap(&mut self.common.params, &mut change.params);
+        if let Some((scheduler, accounts)) = &mut change.tables {
+            core::mem::swap(&mut self.scheduler, scheduler);
+            core::mem::swap(&mut self.common.stats.accounts, accounts);
+            self.scheduler.inherit(scheduler, &mut self.unscheduled);
+            self.is_inherited = true;
+            let (held, tiers) = (self.backlog(), &mut self.common.stats.accounts.tiers);
+            if let Some(tier) = tiers.get_mut(usize::from(self.scheduler.best_effort())) {
+                (tier.stats.qlen, tier.stats.backlog) = (held.packets, held.bytes);
+            }
         }
-        self.root.change(&change.settings, &self.settings, now);
+        let keeps = change.settings.same_law(&self.settings);
+        self.scheduler.change(&self.common.params, keeps, env.now());
         self.configure(env);
-        let has_same_tiers = change.settings.value(&DIFFSERV) == self.settings.value(&DIFFSERV);
-        while let Some(mut packet) = change.root.drain() {
-            let (mut headers, new) = self.classify(&mut packet, Overrides::default(), now);
-            let old = packet.cb();
-            // What chose its tier may be gone: a filter's verdict, or a DSCP that was washed.
-            if has_same_tiers {
-                headers.tier = old.tier;
-            }
-            let cb = Cb {
-                tier: headers.tier,
-                hosts: new.hosts,
-                flags: new.flags | (old.flags & Cb::RED),
-                ..old
-            };
-            packet.set_cb(cb);
-            if let Some(usage) = &mut self.ledger.usage {
-                usage.enqueued(&cb, packet.length());
-            }
-            self.root.requeue(packet, &headers);
-        }
-        if !self.ledger.is_empty() {
-            env.wake_at(self.shaper.holds_until(now).unwrap_or(now));
-        }
     }
 
     /// Whether more is queued than the limits allow.
     pub fn is_over_limit(&self, env: &impl Env<P>) -> bool {
-        self.ledger.is_over_limit(env.requeued())
+        self.common.buffer.is_over_limit(env.requeued())
     }
 
     /// Counts the drop of a packet that had already left: one of [`Env::requeued`].
     pub fn count_drop(&mut self, reason: DropReason) {
-        self.ledger.count_drop(reason);
+        self.common.stats.counters.dropped(reason);
     }
 
-    /// Drops packets until the limits hold.
-    pub fn shrink(&mut self, env: &mut impl Env<P>) {
-        while self.is_over_limit(env)
-            && self.root.drop_longest(&mut Call::new(
-                &mut self.ledger,
-                &mut self.shaper,
-                env,
-                None,
-            ))
-        {
+    /// Drops some of the packets that exceed the limits. Returns whether it must be called again.
+    pub fn shrink(&mut self, env: &mut impl Env<P>) -> bool {
+        (0..SHRINK_BATCH).all(|_| {
+            if !self.is_over_limit(env) {
+                return false;
+            }
             self.estimator.interrupt();
-        }
+            let first = self.pop_unscheduled();
+            let mut call = Call::new(&mut self.common, env, Nanos::ZERO);
+            let dropped = first.map(|packet| call.drop_packet(packet, DropReason::Overlimit));
+            dropped.is_some() || self.scheduler.drop_longest(&mut call)
+        })
     }
 
     /// Hands every packet to `free`, and returns the AQM to its first state.
     pub fn reset(&mut self, mut free: impl FnMut(P::Packet)) {
-        while let Some(packet) = self.root.drain() {
-            self.ledger.removed(&packet);
+        while let Some(packet) = self.pop_unscheduled().or_else(|| self.scheduler.remove()) {
+            self.common.buffer.remove(&packet);
+            (self.common.stats).count(&packet.cb(), |class| class.removed(packet.length()));
             free(packet);
         }
-        self.root.reset();
-        self.shaper.reset();
+        self.scheduler
+            .change(&self.common.params, false, Nanos::ZERO);
+        self.common.shaper.reset();
         self.estimator.interrupt();
     }
 
     /// Reports every statistic of the kind.
-    pub fn report(&self, now: Nanos, out: &mut impl Report) {
-        self.ledger.report(out);
-        self.estimator
-            .report(self.root.backlog(), self.shaper.rate(), now, out);
-        self.root.report(now, out);
-        Usage::report_sides(self.ledger.usage.as_ref(), now, out);
-    }
-
-    /// The minor number of the first class after `minor`.
-    pub fn class_after(&self, minor: u16, now: Nanos) -> Option<u16> {
-        Self::class_after_in(&mut from_ref(self), minor, now)
-    }
-
-    /// The counters of the kind's own class `:minor`.
-    pub fn own_class(&self, minor: u16) -> Option<ClassStats> {
-        self.root.class(minor)
-    }
-
-    /// The counters of any class `:minor`. A tier or a host also reports its statistics.
-    pub fn class(&self, minor: u16, now: Nanos, out: &mut impl Report) -> Option<ClassStats> {
-        Self::class_in(&mut from_ref(self), minor, now, out)
+    pub fn report(&self, now: Nanos, out: Sink<'_>) {
+        let (common, unscheduled) = (&self.common, self.unscheduled.backlog());
+        common.stats.report(now, out);
+        out(&MEMORY_USED, common.buffer.memory);
+        let backlog = self.scheduler.backlog().plus(unscheduled);
+        (self.estimator).report(&common.params.link, backlog, common.shaper.rate(), now, out);
+        self.scheduler
+            .report(&common.params, unscheduled.segments.min(1), now, out);
     }
 }

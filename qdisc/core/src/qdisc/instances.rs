@@ -5,15 +5,17 @@
 //! They share the shaper's rate and nothing else. Their statistics and classes are added up only
 //! when someone asks.
 
-use super::usage::{Listing, Statement, WAYS};
 use super::Qdisc;
+use crate::aqm::manager::QueueManager;
+use crate::flow::hosts::{Listing, WAYS};
 use crate::math::units::{proportion, Nanos};
 use crate::packet::diffserv::WHOLE_LINK;
 use crate::platform::Platform;
-use crate::sched::Discipline;
+use crate::stats::account::Summary;
 use crate::uapi::class::{self, FIRST_HOST, MAX_HOSTS};
+use crate::uapi::kind::Kind;
 use crate::uapi::shared::{DiffServ, CAPACITY, DELAY, DIFFSERV, INPUT_RATE, LINK_RATE, MAXQ};
-use crate::uapi::stat::{ClassStats, Report, Stat};
+use crate::uapi::stat::{ClassStats, Sink, Stat};
 use crate::uapi::values::MAX_OPTIONS;
 
 /// The instances of one qdisc, each behind its own lock.
@@ -29,12 +31,16 @@ impl<Q> Instances<Q> for &[Q] {
 }
 
 /// Each statistic's attribute, or 0, and its value so far.
-struct Totals([(u16, u64); MAX_OPTIONS]);
+struct Totals([u16; MAX_OPTIONS], [u64; MAX_OPTIONS]);
 
 impl Totals {
+    fn entries(&mut self) -> impl Iterator<Item = (&mut u16, &mut u64)> {
+        self.0.iter_mut().zip(&mut self.1)
+    }
+
     #[inline(never)]
     fn add(&mut self, stat: &Stat, value: u64, is_busiest: bool) {
-        let mut entries = self.0.iter_mut();
+        let mut entries = self.entries();
         if let Some((attr, total)) = entries.find(|(attr, _)| [stat.attr, 0].contains(attr)) {
             *total = if [MAXQ.attr, DELAY.attr].contains(&stat.attr) {
                 value.max(*total)
@@ -50,53 +56,52 @@ impl Totals {
     }
 }
 
-impl<P: Platform, D: Discipline> Qdisc<P, D> {
+impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     /// Makes a new qdisc an instance of the same qdisc as `first`, or the first. From then on all
     /// must get the same changes, in that order, and their environments the same shared clocks.
     pub fn join(&mut self, first: Option<&Self>) {
-        self.shaper.share(first.is_none());
+        self.common.shaper.share(first.is_none());
         // With one key, a host is in the same set of every instance's table.
         if let Some(first) = first {
-            self.classifier.key = first.classifier.key;
+            self.common.classifier.key = first.common.classifier.key;
         }
     }
 
     /// Reports every statistic of the kind. Counts, lengths and the input rate are sums; `maxq`
     /// and `delay` are the greatest; the rest are those of the instance with the most input.
-    pub fn report_all(instances: &mut impl Instances<Self>, now: Nanos, out: &mut impl Report) {
-        let (mut totals, mut most) = (Totals([(0, 0); MAX_OPTIONS]), None);
-        let mut shared_rate = None;
+    pub fn report_all(instances: &mut impl Instances<Self>, now: Nanos, out: Sink<'_>) {
+        let (mut totals, mut most) = (Totals([0; MAX_OPTIONS], [0; MAX_OPTIONS]), None);
+        let (mut shared_rate, mut kind) = (None, None);
         instances.each(|qdisc| {
             let input = Some((
                 qdisc.estimator.traffic.input_rate(now),
                 qdisc.backlog().bytes,
             ));
             let is_busiest = input > most;
-            most = most.max(input);
+            (most, kind) = (most.max(input), Some(qdisc.settings.kind()));
             qdisc.report(now, &mut |stat: &Stat, value| {
                 totals.add(stat, value, is_busiest)
             });
-            let is_shared = qdisc.shaper.is_shared() && qdisc.settings.get(&CAPACITY).is_none();
-            shared_rate = qdisc.shaper.rate().filter(|_| is_shared);
+            let is_shared =
+                qdisc.common.shaper.is_shared() && qdisc.settings.get(&CAPACITY).is_none();
+            shared_rate = qdisc.common.shaper.rate().filter(|_| is_shared);
         });
         if let Some(rate) = shared_rate {
             totals.add(&LINK_RATE, rate.0, true);
         }
-        for stat in D::KIND.stats() {
-            if let Some(&(_, total)) = totals.0.iter().find(|(attr, _)| *attr == stat.attr) {
-                out.put(stat, total);
+        for stat in kind.into_iter().flat_map(Kind::stats) {
+            if let Some((_, total)) = totals.entries().find(|(attr, _)| **attr == stat.attr) {
+                out(stat, *total);
             }
         }
     }
-
-    const OWN_CLASSES: u16 = D::KIND.classes.len() as u16;
 
     /// The hosts that are listed in the set of the entry `index`.
     fn listing(instances: &mut impl Instances<Self>, index: usize, now: Nanos) -> Listing {
         let mut listing = Listing::default();
         instances.each(|qdisc| {
-            if let Some(usage) = &qdisc.ledger.usage {
-                usage.list(index, now, &mut listing);
+            if let Some(hosts) = qdisc.scheduler.hosts() {
+                hosts.list(index, now, &mut listing);
             }
         });
         listing
@@ -108,13 +113,13 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         minor: u16,
         now: Nanos,
     ) -> Option<u16> {
-        let (next, mut tiers, mut has_hosts) = (minor.checked_add(1)?, 0, false);
+        let (next, mut fixed, mut has_hosts) = (minor.checked_add(1)?, 0, false);
         instances.each(|qdisc| {
-            if let Some(usage) = &qdisc.ledger.usage {
-                (tiers, has_hosts) = (usage.tiers.len() as u16, usage.has_hosts());
-            }
+            let stats = &qdisc.common.stats;
+            fixed = stats.classes.len().wrapping_add(stats.accounts.tiers.len());
+            has_hosts = qdisc.common.classifier.has_hosts();
         });
-        if next <= Self::OWN_CLASSES.saturating_add(tiers) {
+        if usize::from(next) <= fixed {
             return Some(next);
         }
         let mut index = usize::from(next.saturating_sub(FIRST_HOST));
@@ -135,43 +140,47 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         instances: &mut impl Instances<Self>,
         minor: u16,
         now: Nanos,
-        out: &mut impl Report,
+        out: Sink<'_>,
     ) -> Option<ClassStats> {
         if let Some(index) = minor.checked_sub(FIRST_HOST) {
             return Self::host_in(instances, index.into(), now, out);
         }
-        if minor > Self::OWN_CLASSES {
-            let tier = minor.wrapping_sub(Self::OWN_CLASSES).wrapping_sub(1);
-            return Self::tier_in(instances, u8::try_from(tier).ok()?, now, out);
-        }
-        let mut sum: Option<ClassStats> = None;
+        let index = usize::from(minor).checked_sub(1)?;
+        let (mut sum, mut own) = (ClassStats::default(), 0);
         instances.each(|qdisc| {
-            if let Some(class) = qdisc.own_class(minor) {
-                sum.get_or_insert_default().add(&class);
-            }
+            let classes = &qdisc.common.stats.classes;
+            own = classes.len();
+            sum.add(&classes.get(index).copied().unwrap_or_default());
         });
-        sum
+        match index.checked_sub(own) {
+            Some(tier) => Self::tier_in(instances, u8::try_from(tier).ok()?, now, out),
+            None => Some(sum),
+        }
     }
 
     fn tier_in(
         instances: &mut impl Instances<Self>,
         tier: u8,
         now: Nanos,
-        out: &mut impl Report,
+        out: Sink<'_>,
     ) -> Option<ClassStats> {
-        let (mut sum, mut capacity) = (Statement::default(), 0);
+        let (mut sum, mut capacity) = (Summary::default(), 0);
         let mut mode: Option<DiffServ> = None;
         instances.each(|qdisc| {
-            let usage = qdisc.ledger.usage.as_ref();
-            if let account @ Some(_) = usage.and_then(|usage| usage.tiers.get(usize::from(tier))) {
+            if let Some(account) = qdisc.common.stats.accounts.tiers.get(usize::from(tier)) {
                 sum.add(account, now);
-                capacity = capacity.max(qdisc.estimator.current_capacity(qdisc.shaper.rate()).0);
+                capacity = capacity.max(
+                    qdisc
+                        .estimator
+                        .current_capacity(qdisc.common.shaper.rate())
+                        .0,
+                );
                 mode = Some(qdisc.settings.value(&DIFFSERV));
             }
         });
-        out.put(&class::TIER, mode?.name(tier).into());
+        out(&class::TIER, mode?.name(tier).into());
         let threshold = proportion(capacity, mode?.threshold(tier).into(), WHOLE_LINK.into());
-        out.put(&class::THRESHOLD, threshold);
+        out(&class::THRESHOLD, threshold);
         Some(sum.report(now, out))
     }
 
@@ -179,17 +188,20 @@ impl<P: Platform, D: Discipline> Qdisc<P, D> {
         instances: &mut impl Instances<Self>,
         index: usize,
         now: Nanos,
-        out: &mut impl Report,
+        out: Sink<'_>,
     ) -> Option<ClassStats> {
         let key = (*Self::listing(instances, index, now).get(index % WAYS)?)?;
-        let mut sum = Statement::default();
+        let mut sum = Summary::default();
         instances.each(|qdisc| {
-            let usage = qdisc.ledger.usage.as_ref();
-            sum.add(usage.and_then(|usage| usage.account_of(index, &key)), now);
+            if let Some(hosts) = qdisc.scheduler.hosts() {
+                hosts
+                    .accounts(index, key)
+                    .for_each(|account| sum.add(account, now));
+            }
         });
-        out.put(&class::SIDE, key.side.into());
-        out.put(&class::ADDRESS_HIGH, key.address[0]);
-        out.put(&class::ADDRESS_LOW, key.address[1]);
+        out(&class::SIDE, key.side.into());
+        out(&class::ADDRESS_HIGH, key.address[0]);
+        out(&class::ADDRESS_LOW, key.address[1]);
         Some(sum.report(now, out))
     }
 }

@@ -4,9 +4,9 @@
 
 use super::attribute::is_own;
 use super::option::Opt;
-use super::shared;
 use super::stat::Stat;
 use super::values::{Table, Values};
+use super::{prose, shared};
 
 /// A rule between options. It returns what is wrong, in at most 60 characters.
 pub type Check = fn(&Values<Kind>) -> Result<(), &'static str>;
@@ -42,8 +42,8 @@ impl Kind {
     ) -> Self {
         Self {
             name,
-            summary,
-            description,
+            summary: prose(summary),
+            description: prose(description),
             reference: "",
             classes: &[],
             own_options,
@@ -60,7 +60,10 @@ impl Kind {
 
     /// Adds the publication that defines it.
     pub const fn citing(self, reference: &'static str) -> Self {
-        Self { reference, ..self }
+        Self {
+            reference: prose(reference),
+            ..self
+        }
     }
 
     /// Adds classes.

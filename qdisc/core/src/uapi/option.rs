@@ -2,6 +2,7 @@
 
 //! How an option is declared.
 
+use super::prose;
 use crate::math::fixed::{Ratio, DECIMAL_ONE};
 use crate::math::units::{Nanos, Rate};
 use core::marker::PhantomData;
@@ -151,7 +152,7 @@ impl Opt {
             max,
             tuned: None,
             paper: None,
-            help,
+            help: prose(help),
             json: None,
             value: PhantomData,
         }

@@ -82,22 +82,29 @@ impl Settings {
         &self,
         request: impl IntoIterator<Item = (u16, Option<u64>)>,
     ) -> Result<Self, Refusal> {
-        self.after(request.into_iter().map(Ok))
+        let mut next = self.clone();
+        next.apply(request.into_iter().map(Ok)).map(|()| next)
     }
 
     /// These settings after a request as it arrives in `TCA_OPTIONS`.
     pub fn with_attributes(&self, bytes: &[u8]) -> Result<Self, Refusal> {
-        self.after(attribute::decode(bytes))
+        let mut next = self.clone();
+        next.apply_attributes(bytes).map(|()| next)
     }
 
-    fn after(
-        &self,
+    /// The same in place, which spares the kernel's stack. A refusal leaves them half changed.
+    pub(crate) fn apply_attributes(&mut self, bytes: &[u8]) -> Result<(), Refusal> {
+        self.apply(attribute::decode(bytes))
+    }
+
+    fn apply(
+        &mut self,
         request: impl Iterator<Item = Result<(u16, Option<u64>), Malformed>>,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<(), Refusal> {
         let kind = self.kind();
         let find = |attr| kind.option(attr).ok_or(Refusal::Unknown(attr));
         // `named` has a value for each option that the request names, `auto` or not.
-        let (mut next, mut named) = (self.clone(), Self::new(kind));
+        let (next, mut named) = (self, Self::new(kind));
         for item in request {
             let (opt, value) = match item {
                 Ok((attr, value)) => (find(attr)?, value),
@@ -121,9 +128,9 @@ impl Settings {
             next.set(attr, None);
         }
         if let Some(check) = kind.check {
-            check(&next).map_err(Refusal::Conflict)?;
+            check(next).map_err(Refusal::Conflict)?;
         }
-        Ok(next)
+        Ok(())
     }
 
     /// `raw` and `overhead` are two ways to count, so either alone undoes the other.

@@ -145,8 +145,8 @@ pub const ECN: Opt<bool> = Opt::boolean(
 pub const FLOWS: Opt<u32> = Opt::count(
     11,
     "flows",
-    "More than 1 gives that many hashed queues, served by deficit round robin with sparse flows \
-     first. Unless it is given, flowblind has one queue and the other flow modes have 1024.",
+    "More than 1 gives that many queues, rounded up to a multiple of 16, which all tiers \
+     share. Unless it is given, flowblind has one queue and the other flow modes have 1024.",
 )
 .range(1, 65536)
 .default(1);
@@ -198,9 +198,9 @@ pub const INGRESS: Opt<bool> = Opt::boolean(
 pub const CEILING: Opt<u32> = Opt::count(
     18,
     "ceiling",
-    "Tail-drop while the queue exceeds this many targets (at least 11 MTUs); with flows, hold an \
-     unresponsive flow to that delay. Unless this is 0, a packet that finds at most an MTU queued \
-     is never dropped, and the law rests while the link is paused.",
+    "Drops arrivals while the delay exceeds this many targets, or with flows holds an \
+     unresponsive flow to that delay. Raise it if bursts are lost; 0 turns it off, and the \
+     other guards around the law with it.",
 )
 .range(0, 1000)
 .tuned(6)

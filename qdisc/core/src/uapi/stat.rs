@@ -3,6 +3,7 @@
 //! How a statistic is declared and reported.
 
 use super::option::Unit;
+use super::prose;
 
 /// One statistic. It travels as a `u64` attribute in `TCA_STATS_APP`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +29,7 @@ impl Stat {
             key,
             unit,
             counter: false,
-            help,
+            help: prose(help),
         }
     }
 
@@ -57,6 +58,9 @@ impl<F: FnMut(&Stat, u64)> Report for F {
         self(stat, value);
     }
 }
+
+/// A [`Report`] of any type, so that the code that fills it exists once.
+pub type Sink<'a> = &'a mut dyn FnMut(&Stat, u64);
 
 /// The state of one class, for `tc -s class show`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

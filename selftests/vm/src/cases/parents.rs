@@ -54,7 +54,7 @@ const PAYLOAD: usize = 200;
 
 /// The baseline that drops at dequeue, with one queue and with many.
 fn codels() -> impl Iterator<Item = Subject> + Clone {
-    let kind = <aqm_baselines::rcodel::CoDel as aqm_core::sched::Discipline>::KIND;
+    let kind = <aqm_baselines::rcodel::CoDel as aqm_core::aqm::discipline::Discipline>::KIND;
     ["", "flows 64"]
         .map(|words| Subject::new(kind, words))
         .into_iter()
@@ -199,14 +199,6 @@ fn drain_late(tree: &mut Tree, frame: Frame, count: u32, interval: &str) -> Resu
 
 fn drops_at_dequeue_reach_the_parent(&With(subject, parent): &With<Parent>) -> Result<()> {
     let mut tree = Tree::new(subject, parent)?;
-    // Flow queueing spares a flow that ends within its first 64 packets.
-    let has_flows = !subject.words.is_empty();
-    if has_flows {
-        tree.change("target 10s limit 1000")?;
-        tree.set_speed(Speed::Full)?;
-        tree.bench.source.burst(Frame::udp(250), 80)?;
-        tree.bench.collect(80, |_| 1)?;
-    }
     if !parent.paces_its_child() {
         // Even at full speed and without the sanitizers, so many packets take several intervals.
         drain_late(&mut tree, Frame::udp(250), 300, "100us")?;
@@ -214,8 +206,8 @@ fn drops_at_dequeue_reach_the_parent(&With(subject, parent): &With<Parent>) -> R
     }
     // A packet takes half an interval, so drops and departures alternate.
     drain_late(&mut tree, Frame::udp(250), 40, "20ms")?;
-    if has_flows {
-        // A flow's signals come a round of its queue apart, and never in a run.
+    if !subject.words.is_empty() {
+        // A flow gets time to answer each signal, so its drops never come in a run.
         return tree.bench.carries_traffic();
     }
     // A packet takes 60 intervals, so one dequeue finds a drop due for all but the last.

@@ -73,11 +73,11 @@ pub const CLASSES: &str = "With tiers or a flow mode that isolates hosts, tc -s 
     each tier, and each host that has had a packet in the last ten minutes, with its address as \
     host. Hosts are listed only for a user who has CAP_NET_ADMIN in the device's network \
     namespace, and never in notifications. The tiers follow the kind's own classes, from the least \
-    favoured up, and hosts start at :1000. There is room for 1024 hosts; a new one replaces one \
+    favoured up, and hosts start at :1000. There is room for about a thousand; a new one replaces one \
     that is idle. A change of flows, the flow mode, the tiers or l4s starts the counts anew.";
 
 pub const FILTERS: &str = "As in tc-cake(8), a filter's minor number from 1 to 1024 chooses the \
     packet's flow, and its major number from 1 to 1024 its host. The tier comes from fwmark, then \
     from an skb->priority that names the tier's class, then from the DSCP. A filter can set \
     that priority with action skbedit. In redtail a filter \
-    chooses the class :1 or :2 and nothing else, and each tier has such a pair of queues.";
+    chooses the class :1 or :2 and nothing else.";

@@ -2,7 +2,7 @@
 
 //! The register of the baselines.
 
-use crate::sched::Discipline;
+use crate::aqm::discipline::Discipline;
 use crate::uapi::kind::Kind;
 
 /// Passes the list of baselines to a macro, as `with_kinds!` does the kinds of `sch_aqm`.

@@ -283,7 +283,7 @@ impl Law for Raqm {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn probability(&mut self, params: &Params, link: &Link, arrival: &Arrival) -> Probability {
         // Eq. 12.
         let fill = link.fill(arrival.queue);

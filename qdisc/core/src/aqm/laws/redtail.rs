@@ -1,17 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! RED+Tail: a drop-tail queue beside an Adaptive RED queue whose thresholds move. Section numbers
-//! are those of Jou, Tan and Baras, "A Parallel Queue Structure for Active Queue Management". The
-//! two queues themselves are [`Parallel`].
+//! are those of Jou, Tan and Baras, "A Parallel Queue Structure for Active Queue Management". Its
+//! two classes give it the drop-tail queue.
 
 #![allow(missing_docs, reason = "each declaration carries its help text")]
 
 use super::red::{self, Red};
 use crate::aqm::controller::Controller;
 use crate::aqm::prelude::*;
-use crate::sched::Parallel;
 
-pub use crate::sched::parallel::options::*;
+pub use crate::class::pair::options::*;
 
 pub const THRESHOLDS: Opt<bool> = Opt::choice(
     44,
@@ -76,7 +75,7 @@ pub struct RedTail;
 
 impl Discipline for RedTail {
     const KIND: &'static Kind = <MovingRed as Law>::KIND;
-    type Queue<P: Platform> = Parallel<P, Managed<P, Controller<MovingRed>>>;
+    type Queue<P: Platform> = Managed<P, Controller<MovingRed>>;
 }
 
 /// The options of the RED queue.
@@ -193,8 +192,9 @@ impl Law for MovingRed {
     type Params = Params;
 
     fn params(settings: &Settings) -> Params {
-        // Whoever asks for flow queueing asks for low delay in bulk flows too.
-        let is_shallow = !settings.is_paper() && FlowMode::of(settings) != FlowMode::Blind;
+        // Whoever asks for flow queueing or L4S asks for low delay in bulk flows too.
+        let is_shallow = !settings.is_paper()
+            && (FlowMode::of(settings) != FlowMode::Blind || settings.value(&L4S));
         Params {
             red: red::Params::new(settings),
             low: settings.value(&LOW_PROB),

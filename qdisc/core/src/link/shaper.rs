@@ -6,7 +6,6 @@ use super::turns::{Turns, SLACK};
 use crate::math::fixed::Fixed;
 use crate::math::units::{proportion, Nanos, Rate};
 use crate::platform::{Env, Platform};
-use core::cell::Cell;
 
 /// How much of a late timer, or of a stopped device, is made up for afterwards. It covers a
 /// tick of the coarsest kernel clock, and is the longest burst that the next hop must absorb.
@@ -15,11 +14,8 @@ const MAX_CATCH_UP: Nanos = Nanos::millis(10);
 /// The most dropped bytes that can wait to be charged: four GSO packets of 64 KB.
 const MAX_DEBT: u32 = 1 << 18;
 
-/// The kernel polls within this time of an enqueue or a dequeue.
-const POLL_DELAY: Nanos = Nanos::micros(5);
-
 /// Nanoseconds times 2³².
-#[inline(always)]
+#[inline]
 fn time_for(bytes: u32, byte_time: u64) -> u128 {
     u128::from(bytes).wrapping_mul(byte_time.into())
 }
@@ -37,9 +33,7 @@ pub(crate) struct Shaper {
     debt: u32,
     turns: Turns,
     /// Whether a packet has been waiting since the last one left, or since before its time.
-    is_backlogged: Cell<bool>,
-    /// The reading of the clock that the next poll is likely to follow, or 0.
-    seen: Cell<Nanos>,
+    is_backlogged: bool,
 }
 
 impl Shaper {
@@ -78,7 +72,6 @@ impl Shaper {
             self.next = scaled(self.next);
         }
         self.rate = rate;
-        self.forget_time();
         self.byte_time = Fixed::<32>::of(1_000_000_000, rate.0)
             .to_bits()
             .unsigned_abs();
@@ -86,39 +79,15 @@ impl Shaper {
 
     /// When the next packet may leave, if that is later than `now`. A packet is waiting.
     #[inline]
-    pub(crate) fn holds_until(&self, now: Nanos) -> Option<Nanos> {
+    pub(crate) fn holds_until(&mut self, now: Nanos) -> Option<Nanos> {
         (self.next > now).then(|| {
-            self.is_backlogged.set(true);
+            self.is_backlogged = true;
             self.next
         })
     }
 
-    /// Notes a reading of the clock, which a poll is about to follow.
-    #[inline(always)]
-    pub(crate) fn saw(&mut self, now: Nanos) {
-        self.seen.set(now);
-    }
-
-    #[inline(always)]
-    pub(crate) fn forget_time(&mut self) {
-        self.seen.take();
-    }
-
-    /// That reading, for the one poll that follows it.
-    #[inline(always)]
-    pub(crate) fn take_seen(&self) -> Option<Nanos> {
-        Some(self.seen.take()).filter(|&time| time != Nanos::ZERO)
-    }
-
-    /// [`Self::holds_until`] for the poll that follows a reading. If that comes late after all, the
-    /// timer is set for the past and fires at once.
-    #[inline(always)]
-    pub(crate) fn still_holds_until(&self, seen: Nanos) -> Option<Nanos> {
-        self.holds_until(Nanos(seen.0.wrapping_add(POLL_DELAY.0)))
-    }
-
     /// Charges for a packet. Time in which nothing waited earns no credit, but repays the debt.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn sent<P: Platform>(
         &mut self,
         mut bytes: u32,
@@ -126,11 +95,7 @@ impl Shaper {
         now: Nanos,
         env: &mut impl Env<P>,
     ) {
-        let was_backlogged = self.is_backlogged.replace(is_backlogged);
-        match is_backlogged {
-            true => self.saw(now),
-            false => self.forget_time(),
-        }
+        let was_backlogged = core::mem::replace(&mut self.is_backlogged, is_backlogged);
         if self.debt | self.turns.quantum != 0 {
             if self.debt != 0 {
                 bytes = self.with_repayment(bytes, was_backlogged, now);
@@ -172,8 +137,8 @@ impl Shaper {
     }
 
     /// Charges for a dropped packet that has already crossed the link.
-    pub(crate) fn owe(&mut self, bytes: u32, now: Nanos) {
-        if !self.is_backlogged.get() {
+    pub(crate) fn charge_drop(&mut self, bytes: u32, now: Nanos) {
+        if !self.is_backlogged {
             self.expire_debt(now);
         }
         self.debt = self.debt.saturating_add(bytes).min(MAX_DEBT);
@@ -181,6 +146,6 @@ impl Shaper {
 
     pub(crate) fn reset(&mut self) {
         (self.next, self.fraction, self.debt) = (Nanos::ZERO, 0, 0);
-        self.is_backlogged.set(false);
+        self.is_backlogged = false;
     }
 }

@@ -59,7 +59,7 @@ impl DrainMeter {
     }
 
     /// Counts a departure, unless it must be timed. `recently` is any time not after the present.
-    #[inline(always)]
+    #[inline]
     pub(super) fn count(&mut self, bytes: u32, is_backlogged: bool, recently: Nanos) -> bool {
         let since = self.since;
         if since == Nanos::ZERO {
@@ -138,7 +138,7 @@ impl DrainMeter {
 
 /// What came and went.
 #[derive(Default)]
-pub(super) struct TrafficMeter {
+pub(crate) struct TrafficMeter {
     since: Nanos,
     arrived_bytes: u64,
     arrived_segments: u64,
@@ -153,8 +153,8 @@ pub(super) struct TrafficMeter {
 }
 
 impl TrafficMeter {
-    #[inline(always)]
-    pub(super) fn arrived(&mut self, bytes: u32, segments: u32) {
+    #[inline]
+    pub(crate) fn arrived(&mut self, bytes: u32, segments: u32) {
         self.arrived_bytes = self.arrived_bytes.wrapping_add(bytes.into());
         self.arrived_segments = self.arrived_segments.wrapping_add(segments.into());
     }
@@ -191,7 +191,7 @@ impl TrafficMeter {
     }
 
     /// The mean rate of arrivals. Only an arrival ends a sample, so this allows for silence.
-    pub(super) fn input_rate(&self, now: Nanos) -> Rate {
+    pub(crate) fn input_rate(&self, now: Nanos) -> Rate {
         let elapsed = now - self.since;
         if elapsed < TRAFFIC_SAMPLE {
             return self.input_rate;

@@ -17,7 +17,7 @@ pub(crate) struct Throughput {
 }
 
 impl Throughput {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn count(&mut self, bytes: u32) {
         self.sent = self.sent.wrapping_add(bytes.into());
     }

@@ -44,7 +44,7 @@ impl Framing {
     }
 
     /// The link's bytes for all of a packet's segments. Never 0, so that every packet has a cost.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn wire(&self, packet: &impl Packet) -> u32 {
         if self.trivial {
             packet.length().max(1)

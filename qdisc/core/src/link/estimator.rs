@@ -7,8 +7,8 @@ use crate::aqm::link::{Estimate, LinkOptions, WireBacklog};
 use crate::math::fixed::Ratio;
 use crate::math::units::{ewma, Nanos, Rate};
 use crate::uapi::settings::Settings;
-use crate::uapi::shared::{self, CAPACITY, L4S, L4S_TARGET, SPLIT_GSO};
-use crate::uapi::stat::Report;
+use crate::uapi::shared::{self, CAPACITY, INGRESS, L4S, L4S_TARGET, SPLIT_GSO};
+use crate::uapi::stat::Sink;
 
 /// The capacity assumed until there is a measurement: 100 Mbit/s. A burst does not depend on it.
 const FIRST_GUESS: Rate = Rate(12_500_000);
@@ -35,17 +35,21 @@ const ETHERNET_MTU: u32 = 1500;
 /// An unsplit GSO packet may hold the link for a fifth of the target.
 const SPLIT_DIVISOR: u64 = 5;
 
-pub(super) struct Estimator {
+pub(crate) struct Estimator {
     /// When the clock was last read for an arrival.
-    pub(super) last_arrival: Nanos,
-    pub(super) traffic: TrafficMeter,
+    pub(crate) last_arrival: Nanos,
+    pub(crate) traffic: TrafficMeter,
     drain: DrainMeter,
-    pub(super) estimate: Estimate,
+    pub(crate) estimate: Estimate,
     /// When the estimate must be renewed, and when it last was.
     expires: Nanos,
     renewed: Nanos,
     /// `traffic.departed` at that time.
     departed: u64,
+    /// All arrivals until then.
+    arrived: u64,
+    /// Whether a dropped packet has used the link too.
+    is_ingress: bool,
     /// The mean throughput, and the fastest that has lately been seen.
     throughput: Rate,
     peak: Rate,
@@ -61,11 +65,10 @@ pub(super) struct Estimator {
     split_gso: Option<bool>,
     /// With `l4s`, its target.
     l4s_target: Option<Nanos>,
-    options: LinkOptions,
 }
 
 impl Estimator {
-    pub(super) fn new(settings: &Settings, now: Nanos) -> Self {
+    pub(crate) fn new(now: Nanos) -> Self {
         Self {
             last_arrival: now,
             traffic: TrafficMeter::default(),
@@ -74,6 +77,8 @@ impl Estimator {
             expires: now,
             renewed: now,
             departed: 0,
+            arrived: 0,
+            is_ingress: false,
             throughput: Rate(0),
             peak: Rate(0),
             drained: None,
@@ -84,31 +89,37 @@ impl Estimator {
             capacity: None,
             split_gso: None,
             l4s_target: None,
-            options: LinkOptions::new(settings),
         }
     }
 
-    pub(super) fn configure(&mut self, settings: &Settings) {
+    pub(crate) fn configure(&mut self, settings: &Settings) {
+        self.is_ingress = settings.value(&INGRESS);
         self.capacity = settings.optional(&CAPACITY);
         self.split_gso = settings.optional(&SPLIT_GSO);
         self.l4s_target = settings.value(&L4S).then(|| settings.value(&L4S_TARGET));
-        self.options = LinkOptions::new(settings);
     }
 
-    /// The shaper has another rate. What was measured under the old one says nothing of it.
-    pub(super) fn forget_rates(&mut self) {
-        (self.drain, self.peak) = (DrainMeter::default(), Rate(0));
-        (self.drained, self.swings_until) = (None, Nanos::ZERO);
+    /// The shaper has another rate. How fast a backlog drained under the old one says nothing of
+    /// it, but a leap up is a swing like any other.
+    pub(crate) fn reshaped(&mut self, old: Option<Rate>, new: Rate, now: Nanos) {
+        (self.drain, self.drained) = (DrainMeter::default(), None);
+        match old.filter(|_| new.0 != 0) {
+            Some(old) if new.0 >> 1 > old.0 => {
+                (self.peak, self.swings_until) = (new, now + SWING_SPAN)
+            }
+            Some(_) => {}
+            None => (self.peak, self.swings_until) = (Rate(0), Nanos::ZERO),
+        }
     }
 
     /// Packets have left without being sent.
-    pub(super) fn interrupt(&mut self) {
+    pub(crate) fn interrupt(&mut self) {
         self.drain.interrupt();
     }
 
     /// Notes the size of an arrival, and says whether the estimate must be renewed for it.
-    #[inline(always)]
-    pub(super) fn is_due(&mut self, bytes: u32, segments: u32, now: Nanos) -> bool {
+    #[inline]
+    pub(crate) fn is_due(&mut self, bytes: u32, segments: u32, now: Nanos) -> bool {
         if u64::from(bytes) > u64::from(self.largest[0]).wrapping_mul(segments.into()) {
             self.largest[0] = bytes
                 .checked_div(segments)
@@ -120,15 +131,15 @@ impl Estimator {
     }
 
     /// Counts a departure. Returns false if [`Self::time_departure`] must follow.
-    #[inline(always)]
-    pub(super) fn departed(&mut self, bytes: u32, is_backlogged: bool) -> bool {
+    #[inline]
+    pub(crate) fn departed(&mut self, bytes: u32, is_backlogged: bool) -> bool {
         self.traffic.departed = self.traffic.departed.wrapping_add(bytes.into());
         self.drain.count(bytes, is_backlogged, self.last_arrival)
     }
 
     /// Returns whether the estimate must be renewed.
     #[inline(never)]
-    pub(super) fn time_departure(&mut self, bytes: u32, is_backlogged: bool, now: Nanos) -> bool {
+    pub(crate) fn time_departure(&mut self, bytes: u32, is_backlogged: bool, now: Nanos) -> bool {
         self.drain.time(bytes, is_backlogged, now)
     }
 
@@ -139,8 +150,8 @@ impl Estimator {
     /// The capacity, and whether it is current.
     fn capacity(&self, shaped: Option<Rate>) -> (Rate, bool) {
         let measured = self.drain.rate();
-        match (self.capacity, shaped) {
-            (Some(given), _) => (given, true),
+        let (rate, is_current) = match (self.capacity, shaped) {
+            (Some(given), _) => return (given, true),
             (None, Some(shaped)) => {
                 // A measurement within an eighth of the shaper's rate is that rate and some noise.
                 let limits = |rate: &Rate| {
@@ -148,20 +159,15 @@ impl Estimator {
                 };
                 (measured.filter(limits).unwrap_or(shaped), true)
             }
-            (None, None) => {
-                let rate = measured.unwrap_or(FIRST_GUESS);
-                // A backlog, and so a measurement, comes mostly with the slow half of a swing.
-                let mean = Rate(rate.0.saturating_add(self.peak.max(rate).0) >> 1);
-                (
-                    if self.is_swinging() { mean } else { rate },
-                    self.drain.is_current(),
-                )
-            }
-        }
+            (None, None) => (measured.unwrap_or(FIRST_GUESS), self.drain.is_current()),
+        };
+        // A backlog, and so a measurement, comes mostly with the slow half of a swing.
+        let mean = Rate(rate.0.saturating_add(self.peak.max(rate).0) >> 1);
+        (if self.is_swinging() { mean } else { rate }, is_current)
     }
 
     /// Makes a new estimate. `frame` gives the link's bytes for a packet of some MTU.
-    pub(super) fn renew(
+    pub(crate) fn renew(
         &mut self,
         frame: impl Fn(u32) -> u32,
         device_mtu: u32,
@@ -201,9 +207,12 @@ impl Estimator {
         let elapsed = now - self.renewed;
         if elapsed >= LIFETIME {
             let weight = |span: Nanos| Ratio::of(elapsed.0, span.0).min(Ratio::ONE);
+            let all = self.traffic.all_arrived();
+            let arrived = all.wrapping_sub(core::mem::replace(&mut self.arrived, all));
+            let used = if self.is_ingress { arrived } else { departed };
             self.throughput = Rate(ewma(
                 self.throughput.0,
-                Rate::of(departed, elapsed).0,
+                Rate::of(used, elapsed).0,
                 weight(USE_SPAN),
             ));
             // The packets at the two ends may have been sent mostly outside this time.
@@ -235,12 +244,12 @@ impl Estimator {
     }
 
     /// The bytes on the link above which a GSO packet is split.
-    pub(super) fn split_above(&self) -> u32 {
+    pub(crate) fn split_above(&self, options: &LinkOptions) -> u32 {
         match self.split_gso {
             Some(true) => 0,
             Some(false) => u32::MAX,
             None => {
-                let link = self.options.link(&self.estimate);
+                let link = options.link(&self.estimate);
                 let classic = link.target.times(link.avpkt.into()) / SPLIT_DIVISOR;
                 // An L4S packet must not be marked for having waited behind one other.
                 let l4s = self
@@ -252,19 +261,20 @@ impl Estimator {
     }
 
     /// The capacity as an arrival would find it now.
-    pub(super) fn current_capacity(&self, shaped: Option<Rate>) -> Rate {
+    pub(crate) fn current_capacity(&self, shaped: Option<Rate>) -> Rate {
         self.capacity(shaped).0.max(Rate(1))
     }
 
-    pub(super) fn report(
+    pub(crate) fn report(
         &self,
+        options: &LinkOptions,
         backlog: WireBacklog,
         shaped: Option<Rate>,
         now: Nanos,
-        out: &mut impl Report,
+        out: Sink<'_>,
     ) {
         let capacity = self.current_capacity(shaped);
-        let link = self.options.link(&Estimate {
+        let link = options.link(&Estimate {
             capacity,
             ..self.estimate
         });
@@ -283,7 +293,7 @@ impl Estimator {
                 link.time_for(link.target).as_micros(),
             ),
         ] {
-            out.put(stat, value);
+            out(stat, value);
         }
     }
 }

@@ -59,7 +59,7 @@ impl Turns {
 
     /// Charges for a packet, and says whether that ends the turn. A new turn is booked from
     /// `earliest` on, for the `time` of its bytes.
-    #[inline(always)]
+    #[inline]
     pub(super) fn charge<P: Platform>(
         &mut self,
         bytes: u32,
