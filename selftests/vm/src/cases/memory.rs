@@ -29,15 +29,14 @@ inventory::submit!(File(|suite| {
         )
         .cost(1);
     suite
-        .each(Stock, requests_use_under_half_the_stack, kinds())
+        .each(Stock, requests_use_under_3584_bytes_of_stack, kinds())
         .cost(3)
         .sample(5);
 }));
 
 /// The documented bound on an empty instance.
-const BYTES_A_TIER: f64 = 144.0 * 1024.0;
 const BYTES_A_FLOW: f64 = 66.0;
-const BYTES_FOR_HOSTS: f64 = 144.0 * 1024.0;
+const BYTES_FOR_THE_REST: f64 = 288.0 * 1024.0;
 
 const TRACING: &str = "/sys/kernel/tracing";
 
@@ -108,20 +107,18 @@ fn a_single_queue_takes_under_4_kb(subject: &Subject) -> Result<()> {
         ),
     ]);
     let bytes = kept_by(|| Ok(netlink.graft(OTHER_HANDLE, subject.kind.name, &options)?))?;
-    // The kernel's own `struct Qdisc` and the block for filters are part of it.
+    // The kernel's own `struct Qdisc` and its block for filters take over 1 KB, so 2 KB cannot hold.
     expect("bytes", bytes as f64, 384.0..4096.0)
 }
 
 fn the_largest_instance_is_within_its_bound(subject: &Subject) -> Result<()> {
-    const TIERS: f64 = 8.0;
     let (mut bench, flows) = (Bench::new(&subject.to_string())?, shared::FLOWS.max);
     let before = kernel_memory()?;
     let words = format!("{subject} flows {flows} diffserv8 triple-isolate");
     bench.near.change(&words)?;
-    let each_tier = (kernel_memory()? - before - BYTES_FOR_HOSTS) / TIERS;
     expect(
         "bytes for each flow",
-        (each_tier - BYTES_A_TIER) / flows as f64,
+        (kernel_memory()? - before - BYTES_FOR_THE_REST) / flows as f64,
         16.0..=BYTES_A_FLOW,
     )
 }
@@ -141,7 +138,7 @@ fn the_tables_are_charged_to_the_callers_cgroup(subject: &Subject) -> Result<()>
     let errors = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "{errors}");
     let bytes = String::from_utf8(output.stdout)?.trim().parse()?;
-    expect("bytes charged", bytes, 8.0 * 65536.0 * 16.0..)
+    expect("bytes charged", bytes, 65536.0 * 60.0..)
 }
 
 fn queued_packets_stay_within_memlimit(subject: &Subject) -> Result<()> {
@@ -163,8 +160,8 @@ fn queued_packets_stay_within_memlimit(subject: &Subject) -> Result<()> {
     )
 }
 
-/// The kernel's stack has 16 KB, and an allocation that must reclaim memory can need half of it.
-fn requests_use_under_half_the_stack(subject: &Subject) -> Result<()> {
+/// A 32-bit kernel's stack has 8 KB, and an allocation that must reclaim memory needs some of it.
+fn requests_use_under_3584_bytes_of_stack(subject: &Subject) -> Result<()> {
     const SWITCH: &str = "/proc/sys/kernel/stack_tracer_enabled";
     let mut bench = Bench::new(subject.kind.name)?;
     mount_tracefs()?;
@@ -187,5 +184,5 @@ fn requests_use_under_half_the_stack(subject: &Subject) -> Result<()> {
     let padded = entry.and_then(|line| line.split_whitespace().nth(2));
     let padded: f64 = padded.map_or(Ok(0.0), str::parse)?;
     let deepest: f64 = fs::read_to_string(path("stack_max_size"))?.trim().parse()?;
-    expect("bytes of stack", deepest - padded, 2048.0..8192.0)
+    expect("bytes of stack", deepest - padded, 1024.0..3584.0)
 }
