@@ -22,11 +22,11 @@ fn an_unresponsive_flow_gets_only_its_share(subject: &Subject) -> Result<()> {
     let result = run(&words, "5mbit", "duration = 10", traffic)?;
     let window = result.steady();
     let group = |name| window.group(name).context("a group is missing");
-    // What TCP leaves unused of its quantum goes to the others, so the bound is 1.3 equal shares.
+    // What TCP leaves unused of its quantum goes to the others, so a fifth is not quite the bound.
     expect(
         "UDP's share",
         group("udp")?.goodput_bps / window.goodput_bps(),
-        0.18..=0.26,
+        0.18..=0.25,
     )?;
     expect(
         "Jain's index of TCP",
