@@ -4,7 +4,7 @@
 LAB := $(TOOL) $(BIN)/aqm-lab
 SCENARIO ?= selftests/scenarios/examples/dumbbell.toml
 
-.PHONY: lab-tool lab demo cost scorecard rrul rfc7928 bench test-lab
+.PHONY: lab-tool lab demo cost scorecard rrul rfc7928 bench test-lab test-scorecard
 lab-tool:
 	$(CARGO) build --quiet -p aqm-lab
 
@@ -28,6 +28,16 @@ rfc7928: lab-tool ## Run RFC 7928's scenarios into build/rfc7928/ (QDISCS="'pi p
 
 bench: cost scorecard ## The whole benchmark: cost, then the scorecard
 
-test test-all: test-lab
+test test-all: test-lab test-scorecard
 test-lab: lab-tool ## Check that the lab gives the same bytes for the same seed, and reports around a failed run
 	selftests/lab/tests/in-guests
+
+# Cheap cells that between them show each way in which a neighbour can do harm, and the goals that
+# isolation could cost. Each is a whole set, as a goal says nothing of a part of one.
+SLICE := ports up,1000 uploads,125 downloads,500 downloads,game cubic,game busy host,adaptive tcp
+SLICE := $(SLICE),rival l4s,tunnel local,two floods,shaper swings
+SLICE := $(SLICE),transients/arrival,sharing/sparse 10mbit,sharing/unresponsive
+SLICE_QDISCS := raqm,raqm-flows,raqm-gateway,redtail,cake,pie,dualpi2
+
+test-scorecard: lab-tool ## Run a slice of the scorecard, and fail if it misses a goal
+	$(LAB) bench --strict --output build/lab/slice --only '$(SLICE)' --qdisc $(SLICE_QDISCS) --seeds 1
