@@ -357,8 +357,10 @@ proptest! {
 
         gets_its_share(beside, alone.rate)?;
         let [signals, usual] = [beside, alone].map(|fate| fate.signals() * 100.0);
+        // Alone, its mean wait is the law's aim. At worst a neighbour makes that its longest wait,
+        // and a window that is 0.7 times as large takes twice the signals.
         prop_assert!(
-            signals <= 1.5 * usual + 0.1,
+            signals <= 2.0 * usual + 0.1,
             "{signals:.2} % of its packets were signals, and {usual:.2} % alone"
         );
         let [wait_ms, usual_ms] = [beside, alone].map(|fate| fate.mean_wait() * 1e3);
