@@ -201,16 +201,14 @@ impl<P: Platform> Pool<P> {
         let has_share = usage == Usage::Full && now.wrapping_sub(tier.underused) >= load::MEMORY;
         let is_modest = state.is_modest(has_share, now);
         let is_covered = if flow.fifo.is_empty() {
-            state.restart(
-                cb.enqueued,
-                guards.burst_bytes != 0 && (is_modest || usage == Usage::Light),
-            );
-            state.is_burst()
+            state.restart(cb.enqueued, is_modest || usage == Usage::Light);
+            state.is_burst() && guards.burst_bytes != 0
         } else {
             state.covers(&flow.fifo, packet, guards, is_modest)
         };
         let credit = state.credit(&cb, usage, is_modest, guards.mtu);
-        let is_overlong = backlog.bytes >= guards.burst_bytes && guards.is_above_ceiling(backlog);
+        let is_overlong =
+            guards.is_above_ceiling(backlog) && state.is_overlong(backlog, &cb, guards);
 
         // On a full link, a flow's first two packets are part of the standing queue (`grid/cubic`).
         let is_burst = is_covered && (guards.is_underused || backlog.bytes > guards.mtu.into());

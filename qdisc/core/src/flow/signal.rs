@@ -5,7 +5,9 @@
 
 use super::state::{Phase, State};
 use crate::aqm::guards::Guards;
+use crate::aqm::link::WireBacklog;
 use crate::math::units::{Nanos, Timestamp};
+use crate::platform::Cb;
 
 /// The packets that must follow a drop for it to cost the sender no timeout, and for its window to
 /// have room to shrink. With fewer, `neighbours/game cubic` loses a twentieth of its goodput, and
@@ -52,6 +54,22 @@ impl State {
                 u32::from(head.siblings) >= SAFE_BEHIND && head.sojourn < guards.max_burst;
             head.behind != 0 || (may_time_out && head.is_pending)
         }
+    }
+
+    /// Whether a queue that is above the ceiling must lose its head to an arrival. A fast flood's
+    /// packets are pushed out before they have waited long, so their delay does not bound its queue.
+    /// Nor is it a sign that the flood has stopped.
+    pub(super) fn is_overlong(
+        &mut self,
+        backlog: WireBacklog,
+        arrival: &Cb,
+        guards: &Guards,
+    ) -> bool {
+        let is_held = self.is_flood() && !guards.is_ingress;
+        if is_held {
+            self.since = arrival.enqueued;
+        }
+        is_held || backlog.bytes >= guards.burst_bytes
     }
 
     #[inline]
