@@ -179,7 +179,7 @@ fn a_filter_larger_than_a_page_is_read() -> Result<()> {
     gateway.run("tc qdisc add dev near clsact")?;
     let actions = " action pedit ex munge ip ttl set 9 munge ip tos set 0 pipe".repeat(31);
     gateway.run(&format!(
-        "tc filter add dev near ingress prio 7 protocol ip flower{actions}"
+        "tc filter add dev near ingress prio 7 protocol ip flower{actions} action continue"
     ))?;
     gateway.apply(&[("near", BOTH)])?;
     ensure!(gateway.root("aqm-near")?["kind"] == "raqm");
