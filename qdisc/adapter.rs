@@ -394,8 +394,8 @@ where
                 while qdisc.is_over_limit(context) && context.drop_requeued() {
                     qdisc.count_drop(DropReason::Overlimit);
                 }
-                if qdisc.backlog().packets != 0 {
-                    context.watchdog_schedule(now().0);
+                if let Some(time) = qdisc.next_departure(now()) {
+                    context.watchdog_schedule(time.0);
                 }
             })?;
             while this.write(index, |qdisc, context| qdisc.shrink(context))? {}

@@ -26,11 +26,11 @@ pub(crate) fn boxed<T>(make: impl FnOnce() -> T) -> Result<KBox<T>> {
 }
 
 /// Allocates a table, charged in the same way.
-#[inline(never)]
-pub(crate) fn table<T>(len: usize, mut entry: impl FnMut() -> T) -> Result<Table<T>> {
-    let mut table = Table::with_capacity(len, GFP_KERNEL_ACCOUNT | __GFP_NOWARN)?;
-    for _ in 0..len {
-        table.push_within_capacity(entry()).map_err(|_| ENOMEM)?;
+pub(crate) fn table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Table<T>> {
+    #[inline(never)]
+    fn fill<T>(table: &mut Table<T>, len: usize, mut entry: impl FnMut() -> T) -> Result {
+        (0..len).try_for_each(|_| table.push_within_capacity(entry()).map_err(|_| ENOMEM))
     }
-    Ok(table)
+    let mut table = Table::with_capacity(len, GFP_KERNEL_ACCOUNT | __GFP_NOWARN)?;
+    fill(&mut table, len, entry).map(|()| table)
 }

@@ -60,7 +60,7 @@ pub(crate) struct Scheduler<P: Platform, A> {
     aqms: P::Table<Guarded<A>>,
     queues: Queues<P>,
     /// In `redtail`.
-    classifier: Option<FlowClassifier<P>>,
+    classifier: Option<P::Box<FlowClassifier<P>>>,
     followed: Nanos,
 }
 
@@ -74,10 +74,10 @@ impl<P: Platform, A: QueueManager> Scheduler<P, A> {
             tiers: Tiers::new(mode)?,
             aqms: P::table(count, || Guarded::new(params))?,
             queues: match FlowMode::of(settings) {
-                FlowMode::Blind => Queues::Single(P::table(count, || Single::new(settings))?),
+                FlowMode::Blind => Queues::Single(Single::<P>::table(count, settings)?),
                 _ => Queues::Flows(Pool::new(settings)?),
             },
-            classifier: is_pair.then(FlowClassifier::new).transpose()?,
+            classifier: is_pair.then(FlowClassifier::<P>::boxed).transpose()?,
             followed: Nanos::ZERO,
         })
     }
@@ -130,7 +130,7 @@ impl<P: Platform, A: QueueManager> Scheduler<P, A> {
         headers: &Headers,
         params: &Params<A>,
     ) -> Option<()> {
-        let (mut cb, classifier) = (packet.cb(), self.classifier.as_mut()?);
+        let (mut cb, classifier) = (packet.cb(), self.classifier.as_deref_mut()?);
         cb.number = classifier.next_number();
         let (is_tail, moved) = params.pair.classify(classifier, headers, &cb);
         cb.flags |= if is_tail { Cb::TAIL } else { 0 };
@@ -260,7 +260,7 @@ impl<P: Platform, A: QueueManager> Scheduler<P, A> {
                 });
                 Some(())
             });
-        if let Some(classifier) = &mut self.classifier {
+        if let Some(classifier) = self.classifier.as_deref_mut() {
             params
                 .pair
                 .leak(classifier, &params.link.link(estimate), in_tail, now);

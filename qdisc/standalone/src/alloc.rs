@@ -46,13 +46,14 @@ fn allocate<T>(len: usize) -> Result<NonNull<T>> {
     }
 }
 
+/// Apart, the value is not on the stack while the allocator runs.
+#[inline(never)]
+fn fill<T>(place: &mut MaybeUninit<T>, make: impl FnOnce() -> T) {
+    place.write(make());
+}
+
 /// Allocates a value.
 pub(crate) fn boxed<T>(make: impl FnOnce() -> T) -> Result<KBox<T>> {
-    /// Apart, the value is not on the stack while the allocator runs.
-    #[inline(never)]
-    fn fill<T>(place: &mut MaybeUninit<T>, make: impl FnOnce() -> T) {
-        place.write(make());
-    }
     let place = allocate::<T>(1)?;
     // SAFETY: The memory is new, and has the size and the alignment of a `T`.
     fill(unsafe { place.cast().as_mut() }, make);
@@ -60,12 +61,12 @@ pub(crate) fn boxed<T>(make: impl FnOnce() -> T) -> Result<KBox<T>> {
 }
 
 /// Allocates a table.
-#[inline(never)]
 pub(crate) fn table<T>(len: usize, mut entry: impl FnMut() -> T) -> Result<Table<T>> {
     let first = allocate::<T>(len)?;
     for index in 0..len {
+        let place = first.as_ptr().wrapping_add(index).cast();
         // SAFETY: The memory is new and aligned, and has room for `len` values.
-        unsafe { first.as_ptr().wrapping_add(index).write(entry()) };
+        fill(unsafe { &mut *place }, &mut entry);
     }
     Ok(KBox(NonNull::slice_from_raw_parts(first, len), PhantomData))
 }

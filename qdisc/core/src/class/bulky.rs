@@ -46,9 +46,10 @@ pub(super) struct FlowClassifier<P: Platform> {
 }
 
 impl<P: Platform> FlowClassifier<P> {
-    pub(super) fn new() -> Result<Self, NoMemory> {
-        Ok(Self {
-            buckets: P::table(BUCKETS, Bucket::default)?,
+    pub(super) fn boxed() -> Result<P::Box<Self>, NoMemory> {
+        let buckets = P::table(BUCKETS, Bucket::default)?;
+        P::boxed(|| Self {
+            buckets,
             leaked: [0; 2],
             leaked_at: Nanos::ZERO,
             tolerance: u64::MAX,

@@ -15,7 +15,7 @@ use crate::aqm::link::{Estimate, WireBacklog};
 use crate::aqm::manager::{QueueManager, Verdict};
 use crate::math::fixed::Ratio;
 use crate::math::units::{Nanos, Timestamp};
-use crate::platform::{Cb, DropReason, Env, Packet, Platform};
+use crate::platform::{Cb, DropReason, Env, NoMemory, Packet, Platform};
 use crate::qdisc::call::Call;
 use crate::uapi::settings::Settings;
 use crate::uapi::shared::L4S;
@@ -120,17 +120,28 @@ impl<P: Platform> Queue<P> {
 
 pub(crate) struct Single<P: Platform> {
     classic: Queue<P>,
-    l4s: Option<Scalable<P>>,
-    tail: Option<Tail<P>>,
+    l4s: Option<P::Box<Scalable<P>>>,
+    tail: Option<P::Box<Tail<P>>>,
 }
 
 impl<P: Platform> Single<P> {
-    pub(crate) fn new(settings: &Settings) -> Self {
-        Self {
+    /// One for each of so many tiers.
+    #[inline(never)]
+    pub(crate) fn table(tiers: usize, settings: &Settings) -> Result<P::Table<Self>, NoMemory> {
+        let mut singles = P::table(tiers, || Self {
             classic: Queue::new(),
-            l4s: settings.value(&L4S).then(Scalable::new),
-            tail: (!settings.kind().classes.is_empty()).then(|| Tail::new(settings)),
+            l4s: None,
+            tail: None,
+        })?;
+        for single in singles.iter_mut() {
+            if settings.value(&L4S) {
+                single.l4s = Some(P::boxed(Scalable::new)?);
+            }
+            if !settings.kind().classes.is_empty() {
+                single.tail = Some(P::boxed(|| Tail::new(settings))?);
+            }
         }
+        Ok(singles)
     }
 
     /// What is in the law's queue, the L4S queue and the drop-tail queue.
@@ -173,11 +184,11 @@ impl<P: Platform> Single<P> {
 
     /// The probability that the law's queue couples to the L4S queue.
     pub(crate) fn coupled(&self) -> Ratio {
-        self.l4s.as_ref().map_or(Ratio::ZERO, Scalable::coupled)
+        self.l4s.as_deref().map_or(Ratio::ZERO, Scalable::coupled)
     }
 
     pub(crate) fn tail(&self) -> Option<&Tail<P>> {
-        self.tail.as_ref()
+        self.tail.as_deref()
     }
 
     /// A flow has left the drop-tail queue, or else the law's, after the packet numbered `last`.
@@ -233,7 +244,7 @@ impl<P: Platform> Single<P> {
         };
         let (mut admission, mut verdict) = (Admission::Standing, Verdict::Pass);
         let mut aqm = aqms.get_mut(usize::from(cb.tier));
-        match (place, &mut aqm, &mut self.tail) {
+        match (place, &mut aqm, self.tail.as_deref_mut()) {
             _ if replaces_ack => {}
             (0, Some(aqm), _) => {
                 admission = self.classic.admit(&packet, &aqm.guards);
@@ -243,7 +254,7 @@ impl<P: Platform> Single<P> {
                 };
                 verdict = aqm.on_enqueue(&packet, backlog, admission != Admission::Standing, call);
             }
-            (1, ..) if self.l4s.as_mut().is_some_and(Scalable::is_overloaded) => {
+            (1, ..) if self.l4s.as_deref_mut().is_some_and(Scalable::is_overloaded) => {
                 verdict = Verdict::Drop
             }
             (2, _, Some(tail)) => admission = tail.queue.admit(&packet, &tail.guards),
@@ -280,11 +291,11 @@ impl<P: Platform> Single<P> {
         let has_l4s = self.l4s.as_ref().is_some_and(|l4s| !l4s.fifo.is_empty());
         let tail = self.tail.as_mut();
         let is_tails = tail.is_some_and(|tail| tail.is_next(&mut self.classic.fifo, has_l4s));
-        let packet = match (&mut self.l4s, &mut self.tail) {
+        let packet = match (&mut self.l4s, self.tail.as_deref_mut()) {
             (Some(l4s), _) if !is_tails && l4s.is_next(has_classic) => l4s.dequeue(aqms, call),
             (_, tail) => {
                 // A drop at the head could carry a queue past a barrier.
-                let has_barrier = tail.as_ref().is_some_and(Tail::has_barrier);
+                let has_barrier = tail.as_deref().is_some_and(Tail::has_barrier);
                 let (queue, guards) = match tail {
                     Some(tail) if is_tails => (&mut tail.queue, Some(&tail.guards)),
                     _ => (&mut self.classic, None),

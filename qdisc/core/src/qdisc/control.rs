@@ -24,17 +24,20 @@ use crate::uapi::stat::Sink;
 /// The packets that one call of [`Qdisc::shrink`] drops, in well under a millisecond.
 const SHRINK_BATCH: usize = 1024;
 
+type Tables<P, A> = (Scheduler<P, A>, Accounts<P>);
+
 /// New settings, with all that they need allocated, so that applying them cannot fail. Afterwards
 /// it holds what they replaced.
 pub struct Change<P: Platform, A: QueueManager> {
     settings: P::Box<Settings>,
     params: P::Box<Params<A>>,
     /// If the old tables do not fit.
-    tables: Option<(Scheduler<P, A>, Accounts<P>)>,
+    tables: Option<P::Box<Tables<P, A>>>,
 }
 
 impl<P: Platform, A: QueueManager> Change<P, A> {
     /// Prepares to go from a qdisc's `old` settings to `settings`.
+    #[inline(never)]
     pub fn new(old: &Settings, settings: &Settings) -> Result<Self, NoMemory> {
         let shape = |settings| {
             (
@@ -47,7 +50,10 @@ impl<P: Platform, A: QueueManager> Change<P, A> {
         let params = P::boxed(|| Params::new(settings))?;
         let tables = match shape(old) == shape(settings) {
             true => None,
-            false => Some((Scheduler::new(settings, &params)?, Accounts::new(settings)?)),
+            false => {
+                let tables = (Scheduler::new(settings, &params)?, Accounts::new(settings)?);
+                Some(P::boxed(|| tables)?)
+            }
         };
         Ok(Self {
             settings: P::boxed(|| settings.clone())?,
@@ -122,12 +128,12 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
 
     /// Takes new settings, and keeps the packets and the AQM's state: with new tables, only best
     /// effort's. Its time does not grow with the backlog. The caller then applies the new limits with
-    /// [`Self::shrink`], dequeues if anything is queued, and drops `change` outside its lock.
+    /// [`Self::shrink`], dequeues at [`Self::next_departure`], and drops `change` outside its lock.
     #[inline(never)]
     pub fn change(&mut self, change: &mut Change<P, A>, env: &mut impl Env<P>) {
         core::mem::swap(&mut self.settings, &mut change.settings);
         core::mem::swap(&mut self.common.params, &mut change.params);
-        if let Some((scheduler, accounts)) = &mut change.tables {
+        if let Some((scheduler, accounts)) = change.tables.as_deref_mut() {
             core::mem::swap(&mut self.scheduler, scheduler);
             core::mem::swap(&mut self.common.stats.accounts, accounts);
             self.scheduler.inherit(scheduler, &mut self.unscheduled);
@@ -140,6 +146,12 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
         let keeps = change.settings.same_law(&self.settings);
         self.scheduler.change(&self.common.params, keeps, env.now());
         self.configure(env);
+    }
+
+    /// When the next packet may leave, if there is one.
+    pub fn next_departure(&mut self, now: Nanos) -> Option<Nanos> {
+        let common = &mut self.common;
+        (common.buffer.packets != 0).then(|| common.shaper.holds_until(now).unwrap_or(now))
     }
 
     /// Whether more is queued than the limits allow.

@@ -31,6 +31,12 @@ impl<K> Clone for Values<K> {
     fn clone(&self) -> Self {
         Self { ..*self }
     }
+
+    /// No copy passes through the stack.
+    fn clone_from(&mut self, source: &Self) {
+        (self.kind, self.given) = (source.kind, source.given);
+        self.values.copy_from_slice(&source.values);
+    }
 }
 
 fn bit(slot: usize) -> u128 {
