@@ -279,10 +279,12 @@ fn a_flood_is_contained_and_tcp_recovers(With(subject, field): &With<&str>) -> R
     })?;
     let offered = late.count(&shared::DROPPED) * 1514.0 * 8.0 / late.seconds() / RATE;
     expect("what is dropped, in links", offered, 8.5..)?;
+    // With flows the two TCP flows go on, and each has a few packets beside the flood's queue.
+    let has_flows = !subject.words.contains("flowblind");
     expect(
         "the longest delay after 5 s, in ms",
         late.delay_ms(RATE).max,
-        ..100.0,
+        ..if has_flows { 125.0 } else { 100.0 },
     )?;
     let memory = |trace: &crate::bench::Trace| {
         trace
