@@ -17,6 +17,14 @@ fn shaped(rate: u64) -> Settings {
         .unwrap()
 }
 
+fn set_rate(queues: &mut [TxQueue], rate: u64) {
+    let settings = shaped(rate);
+    for TxQueue { qdisc, world, .. } in queues {
+        let mut change = Change::new(qdisc.settings(), &settings).unwrap();
+        qdisc.change(&mut change, world);
+    }
+}
+
 /// Keeps each queue busy with packets of its size for `span`, with timers that are `late`.
 fn run(queues: &mut [TxQueue], sizes: &[u32], span: Nanos, late: Nanos) -> Vec<f64> {
     let start = queues[0].world.now;
@@ -48,9 +56,7 @@ proptest! {
         let rates = rates.map(|exponent| Rate(10f64.powf(exponent) as u64));
         let mut queues = TxQueue::all(&shaped(rates[0].0), sizes.len());
         for rate in rates {
-            for TxQueue { qdisc, world, .. } in &mut queues {
-                qdisc.change(&mut Change::new(qdisc.settings(), &shaped(rate.0)).unwrap(), world);
-            }
+            set_rate(&mut queues, rate.0);
             let span = rate.time_for(3_000_000).max(Nanos::millis(200));
             let (sent, allowed) = (run(&mut queues, &sizes, span, Nanos(late)), rate.bytes_in(span) as f64);
             let total: f64 = sent.iter().sum();
@@ -59,6 +65,45 @@ proptest! {
             prop_assert!(sent.iter().all(|bytes| (bytes / mean - 1.0).abs() < 0.02), "{sent:?}");
         }
     }
+}
+
+#[test]
+fn a_rate_that_swings_tenfold_is_kept_on_64_queues() {
+    const PHASE: Nanos = Nanos::millis(100);
+    // A quantum is a frame at both rates, at one, or at neither; or the packets are larger.
+    for (mbit, size) in [
+        (10, FRAME),
+        (20, 200),
+        (300, FRAME),
+        (1000, FRAME),
+        (100, 9000),
+        (2000, 65_000),
+    ] {
+        let rates = [mbit * 125_000, mbit * 12_500];
+        let mut queues = TxQueue::all(&shaped(rates[0]), 64);
+        let phases = rates.into_iter().cycle().take(10).map(|rate| {
+            set_rate(&mut queues, rate);
+            let sent: f64 = run(&mut queues, &[size; 64], PHASE, Nanos::ZERO)
+                .iter()
+                .sum();
+            (sent, Rate(rate).bytes_in(PHASE) as f64)
+        });
+        // In the first swing each queue gets its turn ahead.
+        let (sent, allowed) = (phases.skip(2)).fold((0.0, 0.0), |a, b| (a.0 + b.0, a.1 + b.1));
+        let ratio = sent / allowed;
+        println!("{mbit} Mbit/s, {size} bytes: {ratio:.3}");
+        assert!((0.95..=1.05).contains(&ratio), "{ratio} of {mbit} Mbit/s");
+    }
+}
+
+#[test]
+fn the_large_packets_of_a_fast_link_do_not_stop_a_slow_one() {
+    let mut queues = TxQueue::all(&shaped(1_250_000_000), 8);
+    run(&mut queues, &[65_000; 8], Nanos::millis(10), Nanos::ZERO);
+    set_rate(&mut queues, 1_250_000);
+    // The first round still has the packets that were queued.
+    let sent = run(&mut queues, &[FRAME; 8], Nanos::millis(20), Nanos::ZERO);
+    assert!(sent.iter().all(|&bytes| bytes > 0.0), "{sent:?}");
 }
 
 #[test]

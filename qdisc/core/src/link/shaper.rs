@@ -58,18 +58,15 @@ impl Shaper {
     /// Changes the rate. The packet on the link finishes at the new one.
     pub(crate) fn set_rate<P: Platform>(&mut self, rate: Rate, now: Nanos, env: &mut impl Env<P>) {
         let old = self.rate;
-        let scaled = |time: Nanos| match time {
-            _ if old.0 == 0 || rate.0 == 0 => now,
-            _ if time > now => now + Nanos(proportion((time - now).0, old.0, rate.0)),
-            _ => time,
-        };
         if self.is_shared() {
-            // A turn at a high rate has far more bytes than a low one should wait for.
-            self.next = self.next.min(scaled(self.next));
-            self.turns.end = self.turns.end.min(scaled(self.turns.end));
-            self.turns.set_rate(rate, env);
-        } else {
-            self.next = scaled(self.next);
+            let end = self.turns.set_rate(old, rate, now, env);
+            if self.next > now {
+                self.next = end;
+            }
+        } else if old.0 == 0 || rate.0 == 0 {
+            self.next = now;
+        } else if self.next > now {
+            self.next = now + Nanos(proportion((self.next - now).0, old.0, rate.0));
         }
         self.rate = rate;
         self.byte_time = Fixed::<32>::of(1_000_000_000, rate.0)
@@ -103,8 +100,7 @@ impl Shaper {
             if self.is_shared() {
                 let earliest = now - if was_backlogged { MAX_CATCH_UP } else { SLACK };
                 let time = |bytes| Nanos((time_for(bytes, self.byte_time) >> 32) as u64);
-                let has_ended = self.turns.charge(bytes, earliest, time, env);
-                self.next = if has_ended { self.turns.end } else { now };
+                self.next = self.turns.charge(bytes, earliest, time, env).unwrap_or(now);
                 return;
             }
         }

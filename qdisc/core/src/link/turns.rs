@@ -7,7 +7,7 @@
 //! queues share the link equally, and a quiet one never waits: its last turn is long over. What it
 //! does not use of a quantum it keeps, so that it takes from the others only what it sends.
 
-use crate::math::units::{Nanos, Rate};
+use crate::math::units::{proportion, Nanos, Rate};
 use crate::platform::{Env, Platform};
 
 /// The link's time for a quantum. It bounds the writes to the shared clock to 8000 a second, and a
@@ -21,6 +21,10 @@ const MIN_QUANTUM: u64 = 1514;
 /// that a busy queue's late timer is about to make up.
 pub(super) const SLACK: Nanos = Nanos::micros(500);
 
+/// The most by which a fall of the rate lengthens a wait for packets that are larger than a quantum.
+/// A GSO packet from each queue of a fast link would stop a slow one for seconds.
+const MAX_STRETCH: u64 = 16;
+
 /// One queue's part in the turns.
 #[derive(Default)]
 pub(super) struct Turns {
@@ -29,7 +33,9 @@ pub(super) struct Turns {
     /// What is left of them. The last packet of a turn may overdraw it.
     credit: i64,
     /// When the latest turn ends.
-    pub(super) end: Nanos,
+    end: Nanos,
+    /// The bytes of the packet that started it.
+    packet: u32,
     /// Whether this queue is the first to take a change.
     is_first: bool,
     /// Which clock is in use.
@@ -45,9 +51,30 @@ impl Turns {
         }
     }
 
+    /// What a wait for turns at the `old` rate becomes at the `new` one: a wait for as many turns.
+    /// So the queues start theirs at the new pace at once, and a rate that swings gains nothing.
+    fn stretch(&self, wait: Nanos, old: Rate, new: Rate) -> Nanos {
+        let turn = |rate: Rate, packet: u32| rate.time_for(quantum(rate).max(packet).into()).0;
+        let scaled = |packet| proportion(wait.0, turn(new, packet), turn(old, packet));
+        let most = scaled(0).max(wait.0.saturating_mul(MAX_STRETCH));
+        Nanos(scaled(self.packet).min(most))
+    }
+
     /// Queues take a new rate one after another, while the rest still book at the old one. So they
-    /// move to the other clock, which then has only their latest turns, shortened to the new rate.
-    pub(super) fn set_rate<P: Platform>(&mut self, rate: Rate, env: &mut impl Env<P>) {
+    /// move to the other clock, which then has only their latest turns, scaled to the new rate.
+    /// Gives the new end of this queue's.
+    pub(super) fn set_rate<P: Platform>(
+        &mut self,
+        old: Rate,
+        rate: Rate,
+        now: Nanos,
+        env: &mut impl Env<P>,
+    ) -> Nanos {
+        if old.0 == 0 || rate.0 == 0 {
+            self.end = self.end.min(now);
+        } else if self.end > now {
+            self.end = now + self.stretch(self.end - now, old, rate);
+        }
         (self.quantum, self.second) = (quantum(rate), !self.second);
         self.credit = self.credit.min(self.quantum.into());
         let (end, is_first) = (self.end, self.is_first);
@@ -55,10 +82,11 @@ impl Turns {
             self.second,
             |clock| if is_first { end } else { clock.max(end) },
         );
+        end
     }
 
-    /// Charges for a packet, and says whether that ends the turn. A new turn is booked from
-    /// `earliest` on, for the `time` of its bytes.
+    /// Charges for a packet, and gives the turn's end if that has used it up. A new turn is booked
+    /// from `earliest` on, for the `time` of its bytes.
     #[inline]
     pub(super) fn charge<P: Platform>(
         &mut self,
@@ -66,15 +94,16 @@ impl Turns {
         earliest: Nanos,
         time: impl FnOnce(u32) -> Nanos,
         env: &mut impl Env<P>,
-    ) -> bool {
+    ) -> Option<Nanos> {
         if self.credit <= 0 {
             let booked = bytes.max(self.quantum);
             let time = time(booked);
             self.end = env.update_shared_clock(self.second, |clock| clock.max(earliest) + time);
             self.credit = self.credit.saturating_add(booked.into());
+            self.packet = bytes;
         }
         self.credit = self.credit.saturating_sub(bytes.into());
-        self.credit <= 0
+        (self.credit <= 0).then_some(self.end)
     }
 }
 
