@@ -221,6 +221,8 @@ fn the_rate_outlives_reflectors_and_a_reload_and_is_shown() -> Result<()> {
     )
 }
 
+/// This judges the socket, not a slow link: at 3 Mbit/s a full packet takes 4 ms, and the few in the
+/// modem put the game's median at 16 ms.
 fn a_ping_socket_serves_without_cap_net_raw() -> Result<()> {
     let mut home = Home::new([AMPLE, 8.0])?;
     configure("download = { min = '1mbit', max = '20mbit', start = '16mbit' }")?;
