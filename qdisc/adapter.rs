@@ -243,6 +243,10 @@ impl<T> Instances<T> for Reader<'_, T> {
         // A qdisc that can be dumped has all its states.
         (0..self.instances()).for_each(|index| _ = self.read(index, &mut visit));
     }
+
+    fn each_in_use(&mut self, mut visit: impl FnMut(&T)) {
+        (0..self.in_use()).for_each(|index| _ = self.read(index, &mut visit));
+    }
 }
 
 /// Applies a request to `settings`, which must then be valid where the qdisc is attached.
@@ -287,6 +291,29 @@ fn apply(
             })
         }
     }
+}
+
+/// For each instance, what takes it to `settings`, or to a spare's unless it is among the first
+/// `in_use`. With `is_resize` there is nothing for one that already has the right queues.
+#[inline(always)]
+fn prepare<A: AnyKind>(
+    this: &mut Writer<'_, Qdisc<Linux, A>>,
+    settings: &mut Settings,
+    in_use: usize,
+    is_resize: bool,
+) -> Result<runtime::Table<Option<Change<Linux, A>>>> {
+    let mut old = runtime::boxed(|| settings.clone())?;
+    let mut changes = runtime::table(this.instances(), || None)?;
+    for (index, change) in (0..this.instances()).zip(changes.iter_mut()) {
+        if index == in_use {
+            settings.make_spare();
+        }
+        this.write(index, |qdisc, _| old.clone_from(qdisc.settings()))?;
+        if !(is_resize && old.same_queues(settings)) {
+            *change = Some(Change::new(&old, settings).map_err(|NoMemory| ENOMEM)?);
+        }
+    }
+    Ok(changes)
 }
 
 /// The kind of a qdisc of this name, which may be its multiqueue root's.
@@ -338,6 +365,9 @@ where
         let kind = kind_named::<A>(context.name()).ok_or(EINVAL)?;
         let mut settings = runtime::boxed(|| Settings::new(kind)).map_err(|_| no_memory(extack))?;
         apply(&mut settings, options, context.attach_point(), extack)?;
+        if context.is_spare() {
+            settings.make_spare();
+        }
         Self::new(settings, context).map_err(|NoMemory| no_memory(extack))
     }
 
@@ -373,21 +403,14 @@ where
         // RTNL keeps other changes away. All is allocated before any lock is taken, and what it
         // replaces is freed afterwards.
         let kind = this.write(0, |qdisc, _| qdisc.settings().kind())?;
-        let blank = || runtime::boxed(|| Settings::new(kind));
-        let (Ok(mut old), Ok(mut settings), Ok(mut changes)) =
-            (blank(), blank(), runtime::table(this.instances(), || None))
-        else {
-            return Err(no_memory(extack));
-        };
+        let mut settings = runtime::boxed(|| Settings::new(kind)).map_err(|_| no_memory(extack))?;
         let place = this.write(0, |qdisc, context| {
-            old.clone_from(qdisc.settings());
             settings.clone_from(qdisc.settings());
             context.attach_point()
         })?;
         apply(&mut settings, options, place, extack)?;
-        for change in changes.iter_mut() {
-            *change = Some(Change::new(&old, &settings).map_err(|NoMemory| no_memory(extack))?);
-        }
+        let mut changes =
+            prepare(this, &mut settings, this.in_use(), false).map_err(|_| no_memory(extack))?;
         for (index, change) in (0..this.instances()).zip(changes.iter_mut().flatten()) {
             this.write(index, |qdisc, context| {
                 qdisc.change(change, context);
@@ -399,6 +422,19 @@ where
                 }
             })?;
             while this.write(index, |qdisc, context| qdisc.shrink(context))? {}
+        }
+        Ok(())
+    }
+
+    fn resize(this: &mut Writer<'_, Self>, in_use: usize) -> Result {
+        let kind = this.write(0, |qdisc, _| qdisc.settings().kind())?;
+        let mut settings = runtime::boxed(|| Settings::new(kind))?;
+        this.write(0, |qdisc, _| settings.clone_from(qdisc.settings()))?;
+        let mut changes = prepare(this, &mut settings, in_use, true)?;
+        for (index, change) in (0..this.instances()).zip(changes.iter_mut()) {
+            if let Some(change) = change {
+                this.write(index, |qdisc, context| qdisc.resize(change, context))?;
+            }
         }
         Ok(())
     }

@@ -312,6 +312,15 @@ impl Context<'_, Control> {
         unsafe { AttachPoint::of(self.sch) }
     }
 
+    /// Whether it is an instance of a `<kind>_mq` whose transmit queue is not in use.
+    pub(crate) fn is_spare(&self) -> bool {
+        // SAFETY: The qdisc is valid, and RTNL keeps its role as it is, by the invariant.
+        unsafe {
+            matches!(layout::role(self.sch), Role::Instance(_))
+                && bindings::aqm_mq_is_spare(self.sch)
+        }
+    }
+
     /// Drops one of the packets of [`Self::requeued`], if there is one.
     pub(crate) fn drop_requeued(&mut self) -> bool {
         // SAFETY: The root lock guards `gso_skb`.

@@ -50,6 +50,9 @@ enum {
 #endif
 };
 
+/* What the kernel crate has no name for. */
+enum { AQM_GFP_RETRY_MAYFAIL = (__force unsigned int)__GFP_RETRY_MAYFAIL };
+
 #ifdef AQM_HAS_QDISC_DROP_GENERIC
 enum {
 	AQM_DROP_GENERIC = QDISC_DROP_GENERIC,
@@ -363,6 +366,12 @@ unsigned int aqm_dev_num_tx_queues(const struct Qdisc *sch)
 	return qdisc_dev(sch)->num_tx_queues;
 }
 
+/* At least 1. */
+unsigned int aqm_dev_real_num_tx_queues(const struct Qdisc *sch)
+{
+	return max(READ_ONCE(qdisc_dev(sch)->real_num_tx_queues), 1U);
+}
+
 s64 aqm_atomic64_read(const atomic64_t *value)
 {
 	return atomic64_read(value);
@@ -385,6 +394,17 @@ struct Qdisc *aqm_mq_create_instance(struct Qdisc *root, unsigned int queue,
 		sch->flags |= TCQ_F_ONETXQUEUE | TCQ_F_NOPARENT;
 	}
 	return sch;
+}
+
+bool aqm_mq_is_spare(const struct Qdisc *instance)
+{
+	return TC_H_MIN(instance->parent) > aqm_dev_real_num_tx_queues(instance);
+}
+
+void aqm_mq_log_no_memory(const struct Qdisc *root)
+{
+	net_notice_ratelimited("%s: %s has no memory for the tables of new queues; change it to try again\n",
+			       qdisc_dev(root)->name, root->ops->id);
 }
 
 /* The queue gets a reference of its own. */

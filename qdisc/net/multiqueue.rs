@@ -4,13 +4,14 @@
 //!
 //! Packets go straight to an instance, under that instance's lock. Requests go to the root, which
 //! has the filters and the classes. The instances are not in the device's table of qdiscs, so
-//! nothing can name them, and a change in the number of queues that are in use needs no work.
+//! nothing can name them. A queue that is not in use has one too, so none is ever made or grafted later.
 
 use super::context::{Context, Control};
 use super::layout::{instances, private, state, Group, Role};
 use super::netlink::{self, ExtAck};
 use super::operations::Operations;
-use super::runtime::ffi::{c_int, c_void};
+use super::qdisc::Writer;
+use super::runtime::ffi::{c_int, c_uint, c_void};
 use super::runtime::{boxed, from_result, table, to_result, Opaque, EINVAL, ENOMEM};
 use super::{bindings, vtable};
 use core::{mem, ptr};
@@ -35,6 +36,7 @@ pub(super) fn new<T: Operations>(
     }
     root.init = Some(init::<T>);
     root.attach = Some(attach);
+    root.change_real_num_tx = Some(change_real_num_tx::<T>);
     root.dump = Some(dump::<T>);
     root.destroy = Some(destroy);
     (root.enqueue, root.dequeue, root.peek, root.reset) = (None, None, None, None);
@@ -92,7 +94,7 @@ unsafe extern "C" fn init<T: Operations>(
             return Err(EINVAL);
         };
 
-        let mut first: Option<&T> = None;
+        // The kernel's own allocations may kill for memory, so they come before any table has used it up.
         for queue in 0..count {
             // SAFETY: RTNL is held, and the device has that queue. The instance holds a reference
             // to the module, and so keeps its table alive.
@@ -101,6 +103,9 @@ unsafe extern "C" fn init<T: Operations>(
             if instance.is_null() {
                 return Err(ENOMEM);
             }
+        }
+        let mut first: Option<&T> = None;
+        for &instance in all.iter() {
             // SAFETY: The instance is ours and prepared. `destroy` takes the pointer back.
             let mut context = unsafe {
                 (*private::<T>(instance)).role = Role::Instance(shared);
@@ -152,6 +157,20 @@ unsafe extern "C" fn attach(sch: *mut bindings::Qdisc) {
         // SAFETY: The root holds the instance, and `qdisc_graft()` has deactivated the device under
         // RTNL.
         unsafe { bindings::aqm_mq_attach_instance(instance) }
+    }
+}
+
+/// The driver is about to use so many queues, and cannot be refused.
+///
+/// # Safety
+///
+/// RTNL is held, and no root lock is. `init` has succeeded.
+unsafe extern "C" fn change_real_num_tx<T: Operations>(sch: *mut bindings::Qdisc, count: c_uint) {
+    // SAFETY: Those are a writer's invariants, and `init` has prepared every instance.
+    let mut this = unsafe { Writer::from_raw(sch) };
+    if T::resize(&mut this, count as usize).is_err() {
+        // SAFETY: RTNL keeps the qdisc alive, and the name of its device as it is.
+        unsafe { bindings::aqm_mq_log_no_memory(sch) }
     }
 }
 

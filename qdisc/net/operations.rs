@@ -58,6 +58,10 @@ pub(crate) trait Operations: Queue + Sized + Send + 'static {
     /// Applies all of the options to all instances, or nothing. It may sleep while `this` is not locked.
     fn change(this: &mut Writer<'_, Self>, options: &[u8], extack: &mut ExtAck<'_>) -> Result;
 
+    /// From now on only the first `in_use` instances get packets, and that is at least one. It may
+    /// sleep like `change`, and drops nothing. If it fails, every instance still works.
+    fn resize(this: &mut Writer<'_, Self>, in_use: usize) -> Result;
+
     /// Describes the options.
     fn dump(this: &mut Reader<'_, Self>, out: OptionsDump<'_>) -> Result;
 

@@ -42,6 +42,13 @@ impl<T> Reader<'_, T> {
         self.all().len()
     }
 
+    /// How many of them, from the first, have a transmit queue that is in use: at least 1.
+    pub(crate) fn in_use(&self) -> usize {
+        // SAFETY: The qdisc is valid by the invariant, and holds a reference to its device.
+        let queues = unsafe { bindings::aqm_dev_real_num_tx_queues(self.0) };
+        self.instances().min(queues as usize)
+    }
+
     /// Runs `work`, which must not sleep, under an instance's root lock.
     fn lock<R>(
         &mut self,
@@ -94,6 +101,10 @@ impl<T: Queue> Writer<'_, T> {
 
     pub(crate) fn instances(&self) -> usize {
         self.0.instances()
+    }
+
+    pub(crate) fn in_use(&self) -> usize {
+        self.0.in_use()
     }
 
     /// Runs `work`, which must not sleep, under an instance's root lock. Whatever it drops is

@@ -13,10 +13,13 @@ int aqm_module_init(struct module *module);
 void aqm_module_exit(void);
 void *aqm_kvmalloc(size_t size);
 
-/* Any user can make a qdisc, so its memory is charged to that user's cgroup. */
+/*
+ * Any user can make a qdisc. So its memory is charged to that user's cgroup, and where there is too
+ * little the request fails, and the OOM killer is not called.
+ */
 void *aqm_kvmalloc(size_t size)
 {
-	return kvmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
+	return kvmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_NOWARN | __GFP_RETRY_MAYFAIL);
 }
 
 static int __init aqm_init(void)

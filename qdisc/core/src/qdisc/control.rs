@@ -32,7 +32,7 @@ pub struct Change<P: Platform, A: QueueManager> {
     settings: P::Box<Settings>,
     params: P::Box<Params<A>>,
     /// If the old tables do not fit.
-    tables: Option<P::Box<Tables<P, A>>>,
+    pub(super) tables: Option<P::Box<Tables<P, A>>>,
 }
 
 impl<P: Platform, A: QueueManager> Change<P, A> {

@@ -3,14 +3,14 @@
 //! Several instances as one qdisc: `<kind>_mq` has one for each transmit queue.
 //!
 //! They share the shaper's rate and nothing else. Their statistics and classes are added up only
-//! when someone asks.
+//! when someone asks. The instance of a queue that is not in use is a spare, with small tables.
 
-use super::Qdisc;
+use super::{Change, Qdisc};
 use crate::aqm::manager::QueueManager;
 use crate::flow::hosts::{Listing, WAYS};
 use crate::math::units::{proportion, Nanos};
 use crate::packet::diffserv::WHOLE_LINK;
-use crate::platform::Platform;
+use crate::platform::{Env, Platform};
 use crate::stats::account::Summary;
 use crate::uapi::class::{self, FIRST_HOST, MAX_HOSTS};
 use crate::uapi::kind::Kind;
@@ -22,6 +22,11 @@ use crate::uapi::values::MAX_OPTIONS;
 pub trait Instances<Q> {
     /// Shows each to `visit`, always in the same order.
     fn each(&mut self, visit: impl FnMut(&Q));
+
+    /// The same without the spares, which come last and have no hosts. The first is never one.
+    fn each_in_use(&mut self, visit: impl FnMut(&Q)) {
+        self.each(visit);
+    }
 }
 
 impl<Q> Instances<Q> for &[Q] {
@@ -67,6 +72,21 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
         }
     }
 
+    /// [`Self::change`] to or from a spare's settings. The accounts go on, as they are part of sums.
+    pub fn resize(&mut self, change: &mut Change<P, A>, env: &mut impl Env<P>) {
+        self.change(change, env);
+        let (new, old) = (
+            &mut self.common.stats.accounts,
+            change.tables.as_deref_mut(),
+        );
+        if let Some((_, old)) = old.filter(|(_, old)| old.tiers.len() >= new.tiers.len()) {
+            for (old, new) in old.tiers.iter_mut().zip(new.tiers.iter()) {
+                (old.stats.qlen, old.stats.backlog) = (new.stats.qlen, new.stats.backlog);
+            }
+            core::mem::swap(new, old);
+        }
+    }
+
     /// Reports every statistic of the kind. Counts, lengths and the input rate are sums; `maxq`
     /// and `delay` are the greatest; the rest are those of the instance with the most input.
     pub fn report_all(instances: &mut impl Instances<Self>, now: Nanos, out: Sink<'_>) {
@@ -99,7 +119,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     /// The hosts that are listed in the set of the entry `index`.
     fn listing(instances: &mut impl Instances<Self>, index: usize, now: Nanos) -> Listing {
         let mut listing = Listing::default();
-        instances.each(|qdisc| {
+        instances.each_in_use(|qdisc| {
             if let Some(hosts) = qdisc.scheduler.hosts() {
                 hosts.list(index, now, &mut listing);
             }
@@ -113,12 +133,13 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
         minor: u16,
         now: Nanos,
     ) -> Option<u16> {
-        let (next, mut fixed, mut has_hosts) = (minor.checked_add(1)?, 0, false);
-        instances.each(|qdisc| {
+        let (next, mut first) = (minor.checked_add(1)?, None);
+        instances.each_in_use(|qdisc| {
             let stats = &qdisc.common.stats;
-            fixed = stats.classes.len().wrapping_add(stats.accounts.tiers.len());
-            has_hosts = qdisc.common.classifier.has_hosts();
+            let fixed = stats.classes.len().wrapping_add(stats.accounts.tiers.len());
+            first.get_or_insert((fixed, qdisc.common.classifier.has_hosts()));
         });
+        let (fixed, has_hosts) = first?;
         if usize::from(next) <= fixed {
             return Some(next);
         }
@@ -192,7 +213,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     ) -> Option<ClassStats> {
         let key = (*Self::listing(instances, index, now).get(index % WAYS)?)?;
         let mut sum = Summary::default();
-        instances.each(|qdisc| {
+        instances.each_in_use(|qdisc| {
             if let Some(hosts) = qdisc.scheduler.hosts() {
                 hosts
                     .accounts(index, key)

@@ -154,6 +154,20 @@ impl Settings {
         }
     }
 
+    /// Makes them those of an instance whose transmit queue is not in use: it has the least table
+    /// of flows, and none of hosts.
+    pub fn make_spare(&mut self) {
+        if FlowMode::of(self) != FlowMode::Blind {
+            self.set(FLOWS.attr, Some(2));
+            self.set(FLOW_MODE.attr, Some(FlowMode::Flows as u64));
+        }
+    }
+
+    /// Whether both ask for the same queues in each tier.
+    pub fn same_queues(&self, other: &Self) -> bool {
+        FlowMode::of(self) == FlowMode::of(other) && self.get(&FLOWS) == other.get(&FLOWS)
+    }
+
     /// The attributes of a dump: every option, then each block's [`attribute::GIVEN`] mask.
     pub fn dump(&self) -> impl Iterator<Item = (u16, Option<u64>)> + '_ {
         let options = || self.kind().options();

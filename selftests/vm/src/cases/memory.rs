@@ -58,11 +58,11 @@ pub fn kernel_memory() -> Result<f64> {
         .sum()
 }
 
-fn path(name: &str) -> String {
+pub fn path(name: &str) -> String {
     format!("{TRACING}/{name}")
 }
 
-fn mount_tracefs() -> Result<()> {
+pub fn mount_tracefs() -> Result<()> {
     if !fs::exists(path("trace"))? {
         Command::new("mount")
             .args(["-t", "tracefs", "none", TRACING])

@@ -45,6 +45,7 @@ mod rate_control;
 mod real_traffic;
 mod reconcile;
 mod redtail;
+mod scale;
 mod service;
 mod showing;
 mod soak;

@@ -22,6 +22,13 @@ inventory::submit!(File(|suite| {
         .sample(1);
     suite.add(Stock, filters_and_priorities_reach_every_queue);
     suite.add(Stock, the_number_of_queues_can_change).cost(4);
+    suite
+        .each(
+            Stock,
+            a_queue_that_comes_into_use_has_every_option,
+            kinds_with(&["gateway nonat", "besteffort dual-srchost"]).map(Subject::multiqueue),
+        )
+        .sample(2);
     suite.add(Stock, it_shapes_a_multiqueue_ifb).cost(3);
     suite.add(Stock, it_is_refused_where_it_cannot_work);
     suite.add(Debug, it_makes_way_for_any_other_root).cost(4);
@@ -245,6 +252,58 @@ fn the_number_of_queues_can_change() -> Result<()> {
         bench.near.subject()?.stat(&shared::MEMORY_USED) as f64,
         ..=0.0,
     )
+}
+
+fn a_queue_that_comes_into_use_has_every_option(subject: &Subject) -> Result<()> {
+    let mut bench = steered("pfifo")?;
+    let use_queues = |bench: &Bench, count| {
+        let line = format!("ethtool -L near tx {count}");
+        bench.near.namespace.run(&line).map(drop)
+    };
+    let tiers = |bench: &mut Bench| {
+        let counters = bench.near.tiers()?.into_iter().map(|tier| tier.counters);
+        anyhow::Ok(counters.fold((0, 0), |sum, it| (sum.0 + it.sent_packets, sum.1 + it.qlen)))
+    };
+    use_queues(&bench, 1)?;
+    bench.near.root(&subject.to_string())?;
+    for round in 1..=2 {
+        bench.near.change(&format!(
+            "{} bandwidth {round}mbit target 10s",
+            subject.name()
+        ))?;
+        use_queues(&bench, 4)?;
+        for port in 0..4 {
+            let source = 10 + u32::from(port);
+            let frame = Frame::udp(1514).to_port(port);
+            bench.source.burst(Frame { source, ..frame }, 5)?;
+        }
+        let times = bench.drain()?.into_iter().map(|arrival| arrival.time);
+        expect_close(
+            "packets a second",
+            pace(times.skip(2))?,
+            125e3 / 1514.0 * round as f64,
+        )?;
+        let usage = bench.near.usage()?;
+        for host in (10..14).map(|host| format!("src 192.0.2.{host}")) {
+            ensure!(usage.contains_key(&host), "no {host} in {usage:?}");
+        }
+        use_queues(&bench, 1)?;
+        let counted = tiers(&mut bench)?;
+        ensure!(counted == (20 * round, 0), "the tiers have {counted:?}");
+    }
+
+    // The kernel drops the packets of a queue that goes out of use.
+    use_queues(&bench, 4)?;
+    bench
+        .near
+        .change(&format!("{} bandwidth 8kbit", subject.name()))?;
+    for dscp in [0, EF] {
+        let frame = Frame::udp(LENGTH).to_port(3);
+        bench.source.burst(Frame { dscp, ..frame }, 4)?;
+    }
+    expect("packets held", tiers(&mut bench)?.1.into(), 1.0..)?;
+    use_queues(&bench, 1)?;
+    bench.near.drain()
 }
 
 fn it_shapes_a_multiqueue_ifb() -> Result<()> {

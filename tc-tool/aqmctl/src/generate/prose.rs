@@ -57,7 +57,8 @@ pub fn is_shown(stat: &Stat) -> bool {
 
 pub const MULTIQUEUE: &str = "KIND_mq is a root that takes the same options, and gives each \
     transmit queue an instance with a lock of its own. bandwidth is for the whole device; limit, \
-    memlimit, flows and capacity are for each queue. flows times the queues can be at most 1048576.\n\n\
+    memlimit, flows and capacity are for each queue. flows times the queues can be at most 1048576. \
+    A queue has its tables only while the device uses it.\n\n\
     Busy queues take turns of 125 us, or of one packet if that is longer, and a quiet queue takes \
     only what it sends. So fairness between flows and hosts, and the priority of tiers, hold within \
     each queue, and busy queues share the link equally however many flows each has.\n\n\
