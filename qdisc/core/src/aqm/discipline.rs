@@ -57,6 +57,7 @@ macro_rules! any_aqm {
         pub use any_aqm::AnyAqm;
 
         #[allow(missing_docs, unreachable_pub, reason = "a variant is its kind")]
+        #[allow(private_interfaces, reason = "a module exports nothing")]
         mod any_aqm {
             use super::*;
             use $crate::aqm::discipline::AqmOf;
