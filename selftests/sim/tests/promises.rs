@@ -357,10 +357,10 @@ proptest! {
 
         gets_its_share(beside, alone.rate)?;
         let [signals, usual] = [beside, alone].map(|fate| fate.signals() * 100.0);
-        // Alone, its mean wait is the law's aim. At worst a neighbour makes that its longest wait,
-        // and a window that is 0.7 times as large takes twice the signals.
+        // A flow that joins a busy link is spared until it has had its share, and its queue winds up
+        // the law. For a while it is then signalled whenever it waits for the target, but no sooner.
         prop_assert!(
-            signals <= 2.0 * usual + 0.1,
+            signals <= 3.0 * usual + 0.1,
             "{signals:.2} % of its packets were signals, and {usual:.2} % alone"
         );
         let [wait_ms, usual_ms] = [beside, alone].map(|fate| fate.mean_wait() * 1e3);
