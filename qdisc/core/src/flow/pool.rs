@@ -22,6 +22,13 @@ use crate::uapi::shared::{FlowMode, DIFFSERV, FLOWS};
 /// that, a call would wait for a round of all hosts whenever its own is busy (`neighbours/game busy host`).
 const ADVANCE: i32 = 9000;
 
+/// Small packets may go beyond their flow's share on one part in this many of their host's. A
+/// call needs that among hundreds of its own host's flows, and cannot slow down (`calls/voice`).
+const SPARE_PARTS: u32 = 16;
+
+/// The most that a tier remembers of what it has sent towards that.
+const MAX_EARNED: u32 = 1 << 18;
+
 /// What a packet takes of the buffer besides its bytes, roughly: its `sk_buff`.
 const PACKET_FOOTPRINT: u32 = 512;
 
@@ -33,6 +40,8 @@ fn footprint(backlog: WireBacklog) -> u32 {
 pub(super) struct Tier {
     pub(super) hosts: Round,
     heaviest: Loads<1>,
+    /// The bytes sent that have not yet paid for a packet by [`SPARE_PARTS`].
+    earned: u32,
     /// When its link last had capacity to spare.
     pub(super) underused: Epoch,
     pub(super) backlog: WireBacklog,
@@ -73,6 +82,7 @@ impl<P: Platform> Pool<P> {
             tiers: P::table(tiers.into(), || Tier {
                 hosts: Round::EMPTY,
                 heaviest: Loads::new(0),
+                earned: 0,
                 underused: 0,
                 backlog: WireBacklog::default(),
                 hidden: WireBacklog::default(),
@@ -341,10 +351,33 @@ impl<P: Platform> Pool<P> {
         Some(())
     }
 
+    /// Whether a packet that leaves costs its flow nothing, by [`SPARE_PARTS`].
+    #[inline]
+    fn is_spared(&mut self, index: u16, bytes: u32, mtu: u32) -> Option<bool> {
+        let (flow, host, tier) = self.path(index)?;
+        tier.earned = tier.earned.wrapping_add(bytes).min(MAX_EARNED);
+        let price = bytes.wrapping_mul(SPARE_PARTS.wrapping_mul(tier.hosts.len.into()));
+        let is_spared = is_small(bytes.max(flow.fifo.bytes()), mtu)
+            && host.flows.len > 1
+            && price <= tier.earned
+            && !host
+                .flows
+                .has_credit(&flow.turn, mtu.wrapping_mul(CREDIT as u32));
+        if is_spared {
+            tier.earned = tier.earned.wrapping_sub(price);
+        }
+        Some(is_spared)
+    }
+
     /// Charges the flow whose turn it was, and its host, for so many bytes.
     #[inline]
     pub(super) fn charge(&mut self, index: u16, bytes: u32, mtu: u32, now: Epoch) -> Option<()> {
-        self.weigh(index, bytes, now);
+        let own_cost = if self.is_spared(index, bytes, mtu)? {
+            0
+        } else {
+            bytes
+        };
+        self.weigh(index, own_cost, now);
         let flow = self.flows.get_mut(index)?;
         let (at, ends, is_empty) = (flow.turn.parent, flow.ends, flow.fifo.is_empty());
         let host = self.hosts.get_mut(at)?;
@@ -355,7 +388,7 @@ impl<P: Platform> Pool<P> {
             (all, own) if all == own => bytes,
             (all, own) => bytes.saturating_mul(all.into()).checked_div(own.into())?,
         };
-        let has_ended = host.flows.charge(&mut flow.turn, bytes, !is_empty);
+        let has_ended = host.flows.charge(&mut flow.turn, own_cost, !is_empty);
         let repaid = if core::mem::take(&mut host.is_advanced) {
             ADVANCE
         } else {

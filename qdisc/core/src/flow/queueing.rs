@@ -7,6 +7,7 @@ use super::load::{self, Epoch, Usage};
 use super::pool::{Pool, Tier};
 use super::round::NONE;
 use super::signal::{Action, Head};
+use super::state::is_small;
 use super::table::Claim;
 use super::{ack_filter, MAX_DEQUEUE_DROPS};
 use crate::aqm::guarded::Guarded;
@@ -385,6 +386,8 @@ impl<P: Platform> Pool<P> {
             && !cb.has(Cb::L4S | Cb::TAIL)
             && self.usage(index, aqm.guards.mtu, load::epoch(now))? != Usage::Light;
         let (flow, host, tier) = self.path(index)?;
+        // A call's packet or two are not the standing queue, and dropping one would not shorten that.
+        let is_pending = is_pending && !is_small(cb.wire.max(flow.fifo.bytes()), aqm.guards.mtu);
         let head = Head {
             now: now.into(),
             sojourn,

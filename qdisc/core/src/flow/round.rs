@@ -104,7 +104,7 @@ impl Round {
 
     /// Whether a member has more than so many bytes of credit.
     #[inline]
-    fn has_credit(&self, turn: &Turn, bytes: u32) -> bool {
+    pub(super) fn has_credit(&self, turn: &Turn, bytes: u32) -> bool {
         (turn.tag.wrapping_add(bytes).wrapping_sub(self.time) as i32) < 0
     }
 
