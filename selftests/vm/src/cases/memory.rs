@@ -2,7 +2,7 @@
 
 //! The memory of one instance, against the bounds in `docs/safety.md`.
 
-use crate::bench::values::encode;
+use crate::bench::{values::encode, Device};
 use crate::cases::prelude::*;
 use std::{collections::BTreeMap, fs, os::unix::fs::FileExt, process::Command};
 
@@ -71,6 +71,20 @@ pub fn mount_tracefs() -> Result<()> {
     Ok(())
 }
 
+/// Runs a script beside `near` in a new memory cgroup, which is its directory, and gives its output.
+pub fn in_cgroup(near: &Device, script: &str) -> Result<String> {
+    let script = format!(
+        "set -e; mount -t cgroup2 none /mnt; echo +memory >/mnt/cgroup.subtree_control; \
+         mkdir /mnt/$$; cd /mnt/$$; echo 0 >cgroup.procs; {script}"
+    );
+    let mut shell = Command::new("unshare");
+    shell.args(["-m", "sh", "-c", &script]);
+    let output = near.namespace.enter(|| Ok(shell.output()?))?;
+    let errors = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{}: {errors}", output.status);
+    Ok(String::from_utf8(output.stdout)?)
+}
+
 /// The bytes that `work` asks of `kmalloc` and does not give back.
 fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
     mount_tracefs()?;
@@ -127,17 +141,10 @@ fn the_largest_instance_is_within_its_bound(subject: &Subject) -> Result<()> {
 fn the_tables_are_charged_to_the_callers_cgroup(subject: &Subject) -> Result<()> {
     let bench = Bench::new(subject.kind.name)?;
     let script = format!(
-        "set -e; mount -t cgroup2 none /mnt; echo +memory >/mnt/cgroup.subtree_control; \
-         mkdir /mnt/$$; echo 0 >/mnt/$$/cgroup.procs; \
-         tc qdisc change dev near root {subject} flows 65536 diffserv8; \
-         sed -n 's/^kernel //p' /mnt/$$/memory.stat"
+        "tc qdisc change dev near root {subject} flows 65536 diffserv8; \
+         sed -n 's/^kernel //p' memory.stat"
     );
-    let mut shell = Command::new("unshare");
-    shell.args(["-m", "sh", "-c", &script]);
-    let output = bench.near.namespace.enter(|| Ok(shell.output()?))?;
-    let errors = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{errors}");
-    let bytes = String::from_utf8(output.stdout)?.trim().parse()?;
+    let bytes = in_cgroup(&bench.near, &script)?.trim().parse()?;
     expect("bytes charged", bytes, 65536.0 * 60.0..)
 }
 

@@ -3,10 +3,10 @@
 //! What requests cost with hundreds of transmit queues, or with a huge backlog. In virtual time a
 //! nanosecond is an instruction.
 
-use super::memory::{mount_tracefs, path};
+use super::memory::{in_cgroup, mount_tracefs, path};
 use crate::bench::Device;
 use crate::cases::prelude::*;
-use std::{fs, process::Command, time::Instant};
+use std::{fs, time::Instant};
 
 inventory::submit!(File(|suite| {
     suite.add(Stock, memory_follows_the_queues_in_use).cost(4);
@@ -23,20 +23,6 @@ inventory::submit!(File(|suite| {
 }));
 
 const MB: f64 = (1 << 20) as f64;
-
-/// Runs a script beside `near` in a new memory cgroup, which is its directory, and gives its output.
-fn in_cgroup(near: &Device, script: &str) -> Result<String> {
-    let script = format!(
-        "set -e; mount -t cgroup2 none /mnt; echo +memory >/mnt/cgroup.subtree_control; \
-         mkdir /mnt/$$; cd /mnt/$$; echo 0 >cgroup.procs; {script}"
-    );
-    let mut shell = Command::new("unshare");
-    shell.args(["-m", "sh", "-c", &script]);
-    let output = near.namespace.enter(|| Ok(shell.output()?))?;
-    let errors = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{}: {errors}", output.status);
-    Ok(String::from_utf8(output.stdout)?)
-}
 
 fn memory_follows_the_queues_in_use() -> Result<()> {
     let bench = Bench::bare("numtxqueues 256")?;
