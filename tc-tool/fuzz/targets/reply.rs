@@ -4,7 +4,7 @@
 
 #![no_main]
 
-use aqm_netlink::{reply, DeviceHook, Filter, Link, Qdisc};
+use aqm_netlink::{reply, DeviceHook, Filter, Link, Neighbour, Qdisc};
 use aqm_tc::{Options, Statistics};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -14,6 +14,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     });
     for body in objects.chain([bytes]) {
         let _ = (Link::decode(body), Filter::decode(body));
+        let _ = Neighbour::decode(body);
         let _ = (
             DeviceHook::decode_chain(body),
             DeviceHook::decode_flowtable(body),

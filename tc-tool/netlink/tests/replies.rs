@@ -4,7 +4,7 @@
 
 use aqm_netlink::attribute::encode as attribute;
 use aqm_netlink::reply::{replies, Content};
-use aqm_netlink::{Filter, Link, Qdisc};
+use aqm_netlink::{Filter, Link, Mac, Neighbour, Qdisc};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
@@ -61,6 +61,32 @@ fn a_refusal_keeps_its_reason() {
     assert!(matches!(content, Content::End { errno: 22, text: Some(text) } if text == "too slow"));
 }
 
+#[test]
+fn only_one_station_s_address_counts_as_a_neighbour_s() {
+    let decode = |family: i32, address: &[u8], mac: &[u8]| {
+        let header = [&[family as u8, 0, 0, 0][..], &7u32.to_ne_bytes(), &[0; 4]].concat();
+        Neighbour::decode(&[header, attribute(1, address), attribute(2, mac)].concat())
+    };
+    let station = [2, 0, 0, 0, 0xab, 1];
+    let found = decode(libc::AF_INET, &[192, 0, 2, 1], &station).unwrap();
+    assert_eq!((found.device, found.address), (7, [192, 0, 2, 1].into()));
+    assert_eq!(found.mac.unwrap().to_string(), "02:00:00:00:ab:01");
+    for mac in [&[0x33, 0x33, 0, 0, 0, 1][..], &[0; 6], &[10, 0, 0, 1]] {
+        assert_eq!(decode(libc::AF_INET6, &[0xff; 16], mac).unwrap().mac, None);
+    }
+    assert_eq!(decode(libc::AF_BRIDGE, &[192, 0, 2, 1], &station), None);
+    assert_eq!(Mac::parse("2-0-00-00-AB-01"), Some(Mac(station)));
+    for text in [
+        "",
+        "02:00:00:00:ab",
+        "02:00:00:00:ab:001",
+        "+2:0:0:0:0:1",
+        "1:2:3:4:5:6:7:8",
+    ] {
+        assert_eq!(Mac::parse(text), None, "{text}");
+    }
+}
+
 proptest! {
     #[test]
     fn damaged_replies_never_panic_or_loop(
@@ -77,6 +103,7 @@ proptest! {
             prop_assert!(count < datagram.len() / 16);
             if let Content::Object(body) = reply.content {
                 let _ = (Qdisc::decode(body), Link::decode(body), Filter::decode(body));
+                let _ = Neighbour::decode(body);
             }
         }
     }

@@ -72,7 +72,7 @@ pub fn run(file: &Path, interfaces: Vec<Interface>) -> Result<()> {
     reserve_descriptors(&interfaces)?;
     let _presence = runtime::announce_follower();
     let netlink = kernel::connect()?;
-    let events = Events::open(&netlink)?;
+    let mut events = Events::open(&netlink)?;
     let hangup = SigSet::from(Signal::SIGHUP);
     let reloads = SignalFd::with_flags(&hangup, SfdFlags::SFD_NONBLOCK)?;
     hangup.thread_block()?;
