@@ -16,6 +16,7 @@ mod kinds;
 mod modify;
 mod observe;
 mod place;
+mod probe;
 mod runtime;
 mod shaping;
 mod show;

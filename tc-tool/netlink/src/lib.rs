@@ -19,6 +19,7 @@ mod redirect;
 pub mod reply;
 mod socket;
 mod tcx;
+mod topology;
 
 pub use error::{Error, Result};
 pub use events::Events;
@@ -31,3 +32,4 @@ pub use qdisc::{Counters, Qdisc, Verb};
 pub use redirect::Slot;
 pub use socket::Netlink;
 pub use tcx::tcx_programs;
+pub use topology::{DefaultRoute, Layer};

@@ -108,7 +108,7 @@ impl Follower {
 }
 
 /// Runs `aqmctl`, and gives its exit status and all that it printed.
-fn aqmctl(namespace: &Namespace, arguments: &str) -> Result<(i32, String)> {
+pub fn aqmctl(namespace: &Namespace, arguments: &str) -> Result<(i32, String)> {
     let output =
         namespace.enter(|| Ok(Command::new("aqmctl").args(arguments.split(' ')).output()?))?;
     let text = String::from_utf8([output.stdout, output.stderr].concat())?;

@@ -2,9 +2,9 @@
 
 //! A home behind a modem with a long FIFO: a host, the gateway, the modem, and the far end.
 
-use super::repeat;
+use super::{gateway::eventually, repeat};
 use anyhow::Result;
-use aqm_bench::{Batch, Namespace};
+use aqm_bench::{Batch, Daemon, Namespace};
 use socket2::SockRef;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
@@ -14,19 +14,25 @@ use std::time::{Duration, Instant};
 
 pub const REFLECTORS: [&str; 3] = ["10.9.2.11", "10.9.2.12", "10.9.2.13"];
 const HOST: &str = "10.9.0.2";
-const SERVER: &str = "10.9.2.2";
+pub const SERVER: &str = "10.9.2.2";
 
 const FLOWS: usize = 4;
 const GAME_HERTZ: f64 = 60.0;
-/// How often the link's rate can change.
-const CHANGES_HERTZ: f64 = 4.0;
+/// How often the link's rate can change, on a wire and on a radio.
+const CHANGES_HERTZ: [f64; 2] = [4.0, 20.0];
 
 pub struct Home {
-    host: Namespace,
+    pub host: Namespace,
     /// Its interface `wan` faces the modem.
     pub gateway: Namespace,
     pub far: Namespace,
-    modem: Batch,
+    /// Its interface `inner` faces the gateway.
+    pub modem: Namespace,
+    /// The addresses of the host and of the far end.
+    pub ends: [&'static str; 2],
+    tc: Batch,
+    is_radio: bool,
+    daemons: Vec<Daemon>,
     /// Mbit/s up and down.
     rates: [f64; 2],
 }
@@ -37,6 +43,13 @@ pub struct Outcome {
     pub goodput: f64,
     /// The game's one-way delay above its least, in ms: the median, and the 95th percentile.
     pub game: [f64; 2],
+}
+
+pub fn set_round_trip(far: &Namespace, ms: u32) -> Result<()> {
+    far.run(&format!(
+        "tc qdisc replace dev eth0 root netem delay {ms}ms limit 100000"
+    ))
+    .map(drop)
 }
 
 impl Home {
@@ -66,41 +79,162 @@ impl Home {
             script.push(format!("address add {address}/24 dev {device}"));
         }
         scripts[3].extend(REFLECTORS.map(|address| format!("address add {address}/24 dev eth0")));
-        let routers = [1, 3, 2, 4].map(|index| addresses[index]);
-        for ((namespace, mut script), router) in [&host, &gateway, &modem, &far]
+        scripts[2].push("route add 10.9.0.0/24 via 10.9.1.1".into());
+        // The far end has no default route, like the last router of a provider.
+        let routes = [
+            ("default", 1),
+            ("default", 3),
+            ("default", 5),
+            ("10.9.0.0/16", 4),
+        ];
+        for ((namespace, mut script), (network, router)) in [&host, &gateway, &modem, &far]
             .into_iter()
             .zip(scripts)
-            .zip(routers)
+            .zip(routes)
         {
-            script.push(format!("route add default via {router}"));
+            script.push(format!("route add {network} via {}", addresses[router]));
             namespace.batch("ip", &script)?;
             namespace.sysctl(&[
                 ("net.ipv4.ip_forward", "1"),
                 ("net.ipv4.tcp_congestion_control", "cubic"),
             ])?;
         }
-        far.run("tc qdisc add dev eth0 root netem delay 30ms limit 100000")?;
+        set_round_trip(&far, 30)?;
         let mut home = Self {
             host,
             gateway,
             far,
-            modem: Batch::new(&modem, "tc")?,
+            tc: Batch::new(&modem, "tc")?,
+            modem,
+            ends: [HOST, SERVER],
+            is_radio: false,
+            daemons: Vec::new(),
             rates: [0.0; 2],
         };
         home.set_rates(rates)?;
         Ok(home)
     }
 
-    fn set_rates(&mut self, rates: [f64; 2]) -> Result<()> {
+    /// The round trip is 40 ms, and the FIFO holds 300 ms of `mbit` whatever the rate.
+    pub fn with_radio(mbit: f64) -> Result<Self> {
+        let mut home = Self::new([mbit; 2])?;
+        (home.is_radio, home.rates) = (true, [0.0; 2]);
+        set_round_trip(&home.far, 40)?;
+        for device in ["outer", "inner"] {
+            let limit = mbit * 125e3 * 0.3;
+            for line in [
+                format!("qdisc replace dev {device} root handle 2: htb default 1"),
+                format!(
+                    "class add dev {device} parent 2: classid 2:1 htb rate {mbit}mbit quantum 1600"
+                ),
+                format!("qdisc add dev {device} parent 2:1 handle 3: bfifo limit {limit:.0}"),
+            ] {
+                home.tc.run(&line)?;
+            }
+        }
+        Ok(home)
+    }
+
+    /// Moves the addresses to a VLAN, `wan.7`.
+    pub fn add_vlan(&self) -> Result<()> {
+        for (namespace, device, address, route) in [
+            (&self.gateway, "wan", "10.9.1.1", "default via 10.9.1.2"),
+            (&self.modem, "inner", "10.9.1.2", "10.9.0.0/24 via 10.9.1.1"),
+        ] {
+            let script = [
+                format!("address flush dev {device}"),
+                format!("link add link {device} name {device}.7 up type vlan id 7"),
+                format!("address add {address}/24 dev {device}.7"),
+                format!("route add {route}"),
+            ];
+            namespace.batch("ip", &script)?;
+        }
+        Ok(())
+    }
+
+    /// Moves them to a PPPoE session, `ppp0`.
+    pub fn add_pppoe(&mut self) -> Result<()> {
+        self.gateway.run("ip address flush dev wan")?;
+        self.modem.run("ip address flush dev inner")?;
+        let both = "nodetach noauth noipv6 noccp mtu 1492 mru 1492 plugin pppoe.so";
+        std::fs::write(
+            "/tmp/pppoe-options",
+            "noauth noipv6 noccp mtu 1492 mru 1492",
+        )?;
+        let server = "-F -k -I inner -L 10.9.1.2 -R 10.9.1.1 -N 1 -O /tmp/pppoe-options";
+        for (namespace, program, line) in [
+            (&self.modem, "pppoe-server", server),
+            (
+                &self.gateway,
+                "pppd",
+                &format!("{both} nic-wan noipdefault defaultroute"),
+            ),
+        ] {
+            let arguments = Vec::from_iter(line.split(' '));
+            self.daemons
+                .push(Daemon::start(namespace, program, &arguments)?);
+        }
+        eventually(|| self.modem.run("ip route add 10.9.0.0/24 via 10.9.1.1"))?;
+        eventually(|| self.gateway.run(&format!("ip route get {SERVER}"))).map(drop)
+    }
+
+    /// Makes the loads use IPv6, and leaves the gateway no other default route.
+    pub fn add_ipv6(&mut self) -> Result<()> {
+        self.gateway.run("ip route del default")?;
+        for (namespace, addresses, routes) in [
+            (
+                &self.host,
+                &["0::2/64 dev eth0"][..],
+                &["default via 2001:db8::1"][..],
+            ),
+            (
+                &self.gateway,
+                &["0::1/64 dev lan", "1::1/64 dev wan"],
+                &["default via 2001:db8:1::2"],
+            ),
+            (
+                &self.modem,
+                &["1::2/64 dev inner", "2::1/64 dev outer"],
+                &[
+                    "default via 2001:db8:2::2",
+                    "2001:db8::/64 via 2001:db8:1::1",
+                ],
+            ),
+            (
+                &self.far,
+                &["2::2/64 dev eth0"],
+                &["2001:db8::/44 via 2001:db8:2::1"],
+            ),
+        ] {
+            namespace.sysctl(&[
+                ("net.ipv6.conf.all.disable_ipv6", "0"),
+                ("net.ipv6.conf.all.forwarding", "1"),
+            ])?;
+            let addresses = addresses
+                .iter()
+                .map(|it| format!("address add 2001:db8:{it} nodad"));
+            let routes = routes.iter().map(|it| format!("route add {it}"));
+            namespace.batch("ip", &Vec::from_iter(addresses.chain(routes)))?;
+        }
+        self.ends = ["2001:db8::2", "2001:db8:2::2"];
+        eventually(|| self.host.run("ping -c 1 -W 1 2001:db8:2::2")).map(drop)
+    }
+
+    pub fn set_rates(&mut self, rates: [f64; 2]) -> Result<()> {
         for ((device, old), new) in ["outer", "inner"]
             .into_iter()
             .zip(&mut self.rates)
             .zip(rates)
         {
             if std::mem::replace(old, new) != new {
-                let tbf = format!("tbf rate {new:.3}mbit burst 1600 latency 300ms");
-                self.modem
-                    .run(&format!("qdisc replace dev {device} root handle 1: {tbf}"))?;
+                self.tc.run(&match self.is_radio {
+                    true => format!(
+                        "class change dev {device} parent 2: classid 2:1 htb rate {new:.3}mbit burst 1600 cburst 1600 quantum 1600"
+                    ),
+                    false => format!(
+                        "qdisc replace dev {device} root handle 1: tbf rate {new:.3}mbit burst 1600 latency 300ms"
+                    ),
+                })?;
             }
         }
         Ok(())
@@ -116,18 +250,19 @@ impl Home {
         meanwhile: impl FnOnce() -> Result<()> + Send,
     ) -> Result<Vec<Outcome>> {
         let ends = [
-            (&self.host, &self.far, SERVER),
-            (&self.far, &self.host, HOST),
+            (&self.host, &self.far, self.ends[1]),
+            (&self.far, &self.host, self.ends[0]),
         ];
         let ways = (0..2).filter(|&way| loaded[way]);
         let loads = ways.map(|way| Ok((way, Load::open(ends[way].0, ends[way].1, ends[way].2)?)));
         let (loads, mut bits) = (loads.collect::<Result<Vec<_>>>()?, [0.0; 2]);
+        let hertz = CHANGES_HERTZ[usize::from(self.is_radio)];
         thread::scope(|scope| {
             let games = Vec::from_iter(loads.iter().map(|(_, load)| load.start(scope, seconds)));
             let other = scope.spawn(meanwhile);
-            let changes = repeat(CHANGES_HERTZ, seconds, |tick| {
-                let rates = rates(f64::from(tick) / CHANGES_HERTZ);
-                bits = [0, 1].map(|way| bits[way] + rates[way] * 1e6 / CHANGES_HERTZ);
+            let changes = repeat(hertz, seconds, |tick| {
+                let rates = rates(f64::from(tick) / hertz);
+                bits = [0, 1].map(|way| bits[way] + rates[way] * 1e6 / hertz);
                 self.set_rates(rates)
             });
             let goodputs = Vec::from_iter(
@@ -173,7 +308,11 @@ impl Load {
                     listener.accept()?.0,
                 ])
             };
-            let server = UdpSocket::bind("0.0.0.0:0")?;
+            let server = UdpSocket::bind(if address.contains(':') {
+                "[::]:0"
+            } else {
+                "0.0.0.0:0"
+            })?;
             server.connect(player.local_addr()?)?;
             let flows = (0..FLOWS).map(flow).collect::<Result<_>>()?;
             Ok(Self {

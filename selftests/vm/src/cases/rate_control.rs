@@ -3,10 +3,11 @@
 //! `aqmctl apply --follow` with a range, behind a modem whose FIFO holds 300 ms.
 
 use crate::bench::gateway::{expect_aqmctl, Follower, FILE};
-use crate::bench::modem::{Home, Outcome, REFLECTORS};
+use crate::bench::modem::{set_round_trip, Home, Outcome, REFLECTORS, SERVER};
 use crate::cases::prelude::*;
+use aqm_bench::Namespace;
 use serde_json::Value;
-use std::{fs, thread, time::Duration};
+use std::{fs, net::UdpSocket, thread, time::Duration};
 
 inventory::submit!(File(|suite| {
     suite
@@ -39,10 +40,52 @@ inventory::submit!(File(|suite| {
         .add(Stock, a_ping_socket_serves_without_cap_net_raw)
         .cost(10)
         .sample(0);
+    let pauses = ["upload 50", "upload 100", "download 50", "download 100"];
+    (suite
+        .each(UserMode, a_link_that_pauses_stays_full, pauses)
+        .cost(20))
+    .sample(0);
+    (suite
+        .each(
+            UserMode,
+            a_link_that_spikes_and_hands_over_is_followed,
+            WAYS,
+        )
+        .cost(30))
+    .sample(0);
+    let routes = ["main", "table", "vlan", "pppoe", "ipv6"];
+    (suite
+        .each(
+            UserMode,
+            reflectors_are_found_and_the_rate_outlives_a_restart,
+            routes,
+        )
+        .cost(5))
+    .sample(1);
+    (suite
+        .add(UserMode, light_traffic_keeps_its_rate_when_the_path_changes)
+        .cost(5))
+    .sample(0);
+    (suite
+        .add(UserMode, two_noisy_reflectors_are_discounted)
+        .cost(10))
+    .sample(0);
+    (suite
+        .each(
+            UserMode,
+            status_fails_for_a_queue_that_stays,
+            ["fixed", "skipped"],
+        )
+        .cost(5))
+    .sample(0);
+    (suite.add(UserMode, an_idle_link_is_seldom_probed).cost(5)).sample(0);
 }));
 
 const WAYS: [&str; 2] = ["upload", "download"];
 const RANGE: &str = "{ min = '2mbit', max = '40mbit' }";
+
+/// The share of a full frame that is TCP's payload.
+const PAYLOAD: f64 = 1448.0 / 1514.0;
 
 /// The rate of a direction that is not under test.
 const AMPLE: f64 = 50.0;
@@ -119,7 +162,7 @@ fn a_cellular_link_has_less_delay_than_at_its_mean_rate(name: &&str) -> Result<(
 }
 
 /// Each sample's Mbit/s of one device, from `aqmctl record`.
-fn recorded(gateway: &aqm_bench::Namespace, arguments: &str) -> Result<Vec<f64>> {
+fn recorded(gateway: &Namespace, arguments: &str) -> Result<Vec<f64>> {
     let text = gateway.run(&format!("aqmctl record --interval 500ms {arguments}"))?;
     let rate = |line| {
         let sample: Value = serde_json::from_str(line)?;
@@ -236,4 +279,190 @@ fn a_ping_socket_serves_without_cap_net_raw() -> Result<()> {
         .remove(0);
     expect("goodput over the link", outcome.goodput, 0.8..)?;
     expect("the game's median, ms", outcome.game[0], ..=15.0)
+}
+
+/// Loads one direction of a radio link that has `rate` Mbit/s by the second, and `mean` on average.
+fn run_radio(way: &str, mean: f64, seconds: f64, rate: impl Fn(f64) -> f64) -> Result<Outcome> {
+    let (mut home, loaded) = (Home::with_radio(mean)?, WAYS.map(|it| it == way));
+    configure(&format!("{way} = {RANGE}"))?;
+    let _follower = Follower::start(&home.gateway, "")?;
+    // `htb` cannot stop, and would owe too long for a packet at less.
+    let rates = |time| loaded.map(|it| if it { rate(time).max(0.25) } else { AMPLE });
+    Ok(home.load(loaded, seconds, rates, || Ok(()))?.remove(0))
+}
+
+fn a_link_that_pauses_stays_full(variant: &&str) -> Result<()> {
+    let (way, ms) = variant.split_once(' ').context("no pause")?;
+    let start = 1.99 - ms.parse::<f64>()? / 1e3;
+    let outcome = run_radio(
+        way,
+        20.0,
+        40.0,
+        |time| if time % 2.0 > start { 0.0 } else { 20.0 },
+    )?;
+    expect(
+        "the share of the link in use",
+        outcome.goodput / PAYLOAD,
+        0.85..,
+    )?;
+    expect("the game's median, ms", outcome.game[0], ..=10.0)
+}
+
+/// Every 7 s the link stops for 200 ms and takes a new level, around which it moves by 70 % every 100 ms.
+fn a_link_that_spikes_and_hands_over_is_followed(way: &&str) -> Result<()> {
+    let draw = |number: f64| fastrand::Rng::with_seed(number as u64).f64();
+    let outcome = run_radio(way, 14.0, 60.0, |time| match time % 7.0 {
+        6.8.. => 0.0,
+        _ => (4.0 + 20.0 * draw(time / 7.0 + 1e4)) * (0.3 + 1.4 * draw(time * 10.0)),
+    })?;
+    expect(
+        "the share of the link in use",
+        outcome.goodput / PAYLOAD,
+        0.75..,
+    )?;
+    expect("the game's p95, ms", outcome.game[1], ..=150.0)
+}
+
+fn reflectors_are_found_and_the_rate_outlives_a_restart(route: &&str) -> Result<()> {
+    let mut home = Home::new([AMPLE, 3.0])?;
+    match *route {
+        "vlan" => home.add_vlan()?,
+        "pppoe" => home.add_pppoe()?,
+        "ipv6" => home.add_ipv6()?,
+        "table" => {
+            let script = [
+                "route del default",
+                "route add default via 10.9.1.2 table 7",
+                "rule add from 10.9.1.1 table 7",
+                "rule add from 10.9.0.2 table 7",
+            ];
+            home.gateway.batch("ip", &script.map(String::from))?;
+        }
+        _ => {}
+    }
+    let range = "{ min = '1mbit', max = '20mbit', start = '9mbit' }";
+    fs::write(
+        FILE,
+        format!("version = 2\n[[interface]]\nname = 'wan'\ndownload = {range}\n"),
+    )?;
+    let follower = Follower::start(&home.gateway, "")?;
+    follower.await_line(&format!("found the reflectors {}", home.ends[1]))?;
+    home.load([false, true], 6.0, |_| [AMPLE, 3.0], || Ok(()))?;
+    expect_aqmctl(&home.gateway, &format!("status {FILE}"), 0, &[])?;
+    let found = recorded(&home.gateway, "--count 1")?[0];
+    expect("Mbit/s", found, 2.0..4.5)?;
+
+    drop(follower);
+    home.gateway.run("aqmctl down")?;
+    let _follower = Follower::start(&home.gateway, "")?;
+    expect_close(
+        "Mbit/s after a restart",
+        recorded(&home.gateway, "--count 1")?[0],
+        found,
+    )
+}
+
+fn light_traffic_keeps_its_rate_when_the_path_changes() -> Result<()> {
+    let home = Home::new([AMPLE, 30.0])?;
+    configure("download = { min = '2mbit', max = '40mbit', start = '27mbit' }")?;
+    let _follower = Follower::start(&home.gateway, "")?;
+    let _player = home.host.enter(|| Ok(UdpSocket::bind("0.0.0.0:5004")?))?;
+    let sender = home.far.enter(|| Ok(UdpSocket::bind((SERVER, 0))?))?;
+    // A call of 2.5 Mbit/s and a stream of 12, at 30 frames a second.
+    for packets in [9, 42] {
+        repeat(30.0, 12.0, |frame| {
+            let steps = [(90, 70), (108, 30), (180, 45), (270, 60), (330, 30)];
+            if let Some(&(_, ms)) = steps.iter().find(|step| step.0 == frame) {
+                set_round_trip(&home.far, ms)?;
+            }
+            (0..packets)
+                .try_for_each(|_| Ok(sender.send_to(&[0; 1160], (home.ends[0], 5004)).map(drop)?))
+        })?;
+        expect_aqmctl(&home.gateway, "record --count 1", 0, &["\"cuts\":0"])?;
+    }
+    Ok(())
+}
+
+/// Gives the packets out of `device` that `matches` a band of their own, ahead of the others.
+fn divide(
+    namespace: &Namespace,
+    device: &str,
+    parent: &str,
+    matches: &[&str],
+    qdiscs: [&str; 2],
+) -> Result<()> {
+    let mut script = vec![
+        format!(
+            "qdisc replace dev {device} {parent} handle 5: prio bands 2 priomap{}",
+            " 1".repeat(16)
+        ),
+        format!("qdisc add dev {device} parent 5:1 {}", qdiscs[0]),
+        format!("qdisc add dev {device} parent 5:2 {}", qdiscs[1]),
+    ];
+    let filter =
+        |it| format!("filter add dev {device} parent 5: protocol ip u32 match ip {it} flowid 5:1");
+    script.extend(matches.iter().map(filter));
+    namespace.batch("tc", &script)
+}
+
+fn two_noisy_reflectors_are_discounted() -> Result<()> {
+    let mut home = Home::new([AMPLE, 10.0])?;
+    let noisy = [0, 1].map(|index| format!("src {}", REFLECTORS[index]));
+    let qdiscs = ["netem delay 180ms 150ms", "netem delay 30ms limit 100000"];
+    divide(&home.far, "eth0", "root", &[&noisy[0], &noisy[1]], qdiscs)?;
+    configure(&format!("download = {RANGE}"))?;
+    let _follower = Follower::start(&home.gateway, "")?;
+    let outcome = home
+        .load([false, true], 30.0, |_| [AMPLE, 10.0], || Ok(()))?
+        .remove(0);
+    expect("goodput over the link", outcome.goodput, 0.85..)?;
+    expect("the game's p95, ms", outcome.game[1], ..=50.0)
+}
+
+fn status_fails_for_a_queue_that_stays(variant: &&str) -> Result<()> {
+    let mut home = Home::new([AMPLE, 5.0])?;
+    let (setting, cause) = match *variant {
+        "fixed" => ("'6mbit'", "the link is slower than the file's rate"),
+        _ => {
+            divide(
+                &home.modem,
+                "inner",
+                "parent 1:1",
+                &["protocol 1 0xff"],
+                ["pfifo", "bfifo limit 187500"],
+            )?;
+            (
+                "{ min = '1mbit', max = '20mbit' }",
+                "pings skip the modem's queue",
+            )
+        }
+    };
+    configure(&format!("download = {setting}"))?;
+    let _follower = Follower::start(&home.gateway, "")?;
+    let (gateway, status) = (home.gateway.try_clone()?, format!("status {FILE}"));
+    expect_aqmctl(&gateway, &status, 0, &[])?;
+    let check = || {
+        thread::sleep(Duration::from_secs(10));
+        expect_aqmctl(&gateway, &status, 1, &[cause])
+    };
+    home.load([false, true], 12.0, |_| [AMPLE, 5.0], check)
+        .map(drop)
+}
+
+fn an_idle_link_is_seldom_probed() -> Result<()> {
+    let home = Home::new([AMPLE; 2])?;
+    configure(&format!("download = {RANGE}"))?;
+    let _follower = Follower::start(&home.gateway, "")?;
+    let bytes = || -> Result<f64> {
+        thread::sleep(Duration::from_secs(360));
+        let link: Value = serde_json::from_str(&home.gateway.run("ip -j -s link show wan")?)?;
+        let ways = ["rx", "tx"].map(|way| link[0]["stats64"][way]["bytes"].as_f64());
+        ways.into_iter().sum::<Option<f64>>().context("no counters")
+    };
+    let (before, after) = (bytes()?, bytes()?);
+    expect(
+        "MB in 31 days",
+        (after - before) * 240.0 * 31.0 / 1e6,
+        0.1..5.0,
+    )
 }

@@ -4,15 +4,23 @@
 //!
 //! While the modem holds a queue, the link carries exactly its capacity. So the rate is cut to just
 //! what the link is seen to carry, less enough to drain the queue, and then returns to it. From
-//! there it grows as CUBIC's window does: hardly at first, and then ever faster.
+//! there it grows as CUBIC's window does: hardly at first, and then ever faster. The more the
+//! capacity has been moving, the less it lingers.
+//!
+//! A queue that our rate builds grows gradually. A delay that jumps is judged by what follows it:
+//!
+//! | the delay then | and the throughput | so it was | and the rate |
+//! | --- | --- | --- | --- |
+//! | falls | | a pause | stays |
+//! | stays level | is as before, below the rate | a change of path | stays |
+//! | stays or grows | | a queue | is cut to what has been carried since the jump |
 
 use super::delay::Delay;
+use super::meter::{Meter, WINDOW};
+use super::plateau::Plateau;
 use crate::shaping::{Range, Way};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
-
-/// The time over which the throughput is measured: 60 packets at 4 Mbit/s.
-const WINDOW: f64 = 0.19;
 
 /// The shaper is what limits the traffic from this share of its rate. TCP's sawtooth stays above.
 const SATURATED: f64 = 0.85;
@@ -29,7 +37,7 @@ const PATIENCE: f64 = 0.6;
 /// A cut drains the queue in this time, but takes at least and at most so much of the capacity.
 const DRAIN_TIME: f64 = 0.25;
 const MIN_CUT: f64 = 0.03;
-const MAX_CUT: f64 = 0.5;
+const MAX_CUT: f64 = 0.8;
 
 /// The share of the capacity from which the rate grows again.
 const RESUME: f64 = 0.985;
@@ -40,11 +48,45 @@ const GROWTH: f64 = 0.8;
 /// The most: it overshoots by a third in the time that a queue takes to show.
 const MAX_GROWTH: f64 = 2.0;
 
+/// A steady link's capacities differ by up to this share. Beyond that, their spread adds so many
+/// times itself to the growth, up to a limit, and to the speed at which a queue is drained. A link that
+/// spikes and hands over needs both: its good times are short, and its fades deep.
+const STEADY_SPREAD: f64 = 0.05;
+const SPREAD_GROWTH: f64 = 6.0;
+const MAX_SPREAD: f64 = 0.17;
+const SPREAD_DRAIN: f64 = 25.0;
+
+/// The rate is cut only on replies that are this recent: without any, the link may be in a pause.
+const MAX_CUT_AGE: f64 = 0.06;
+
 /// The rate grows only on replies that are this recent. Late ones may be in a queue.
 const MAX_AGE: f64 = 0.1;
 
 /// A delay that stays level through this long of cuts, and six times its own length, is no queue.
 const LEVEL_TIME: f64 = 1.0;
+
+/// What follows a jump is watched for this long: time for two replies, and a throughput.
+const JUMP_TIME: f64 = 0.11;
+
+/// Behind a full shaper, our own growth raises the delay by up to this much at a time.
+const MIN_JUMP: f64 = 0.025;
+
+/// After a pause, the delay falls by at least this many seconds in a second.
+const PAUSE_DRAIN: f64 = 0.6;
+
+/// Light traffic that keeps this share of its throughput across a jump is not held by the link.
+const UNHINDERED: f64 = 0.7;
+
+/// The last capacities, whose changes show how much the link moves. Their median ignores one step.
+const CAPACITIES: usize = 6;
+
+/// A cut for traffic that did not fill the shaper is undone once the shaper has had room this long.
+const EXPIRY: f64 = 5.0;
+
+/// A queue of this many seconds that lasts this long at the least rate shows a slower link.
+const OVERRUN: (f64, f64) = (0.025, 3.0);
+/// A fixed rate stays too high when the load ends, so that is reported for this long.
+const OVERRUN_MEMORY: f64 = 30.0;
 
 /// A smaller change of the rate is not worth a request.
 const MIN_STEP: f64 = 0.004;
@@ -75,6 +117,16 @@ impl State {
     }
 }
 
+/// Why the modem may hold a queue that the controller cannot drain.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Fault {
+    /// The link is slower than the fixed rate, or than the range's least.
+    Overrun,
+    /// Something holds the traffic below the rate, and the probes have never seen a queue.
+    Plateau,
+}
+
 /// What a qdisc reports.
 #[derive(Clone, Copy, Debug)]
 pub struct Reading {
@@ -87,7 +139,6 @@ pub struct Reading {
 struct Past {
     time: f64,
     reading: Reading,
-    queue: f64,
 }
 
 /// A time in which the modem holds a queue.
@@ -102,19 +153,47 @@ struct Episode {
     level: (f64, f64),
 }
 
+/// A sudden rise of the delay, whose cause is not yet known.
+#[derive(Clone, Copy)]
+struct Jump {
+    at: f64,
+    /// The delay just after it.
+    level: f64,
+    /// The mean throughput before it.
+    throughput: f64,
+}
+
+/// What a delay is put down to.
+#[derive(PartialEq)]
+enum Cause {
+    Unknown,
+    Path,
+    Queue,
+}
+
 pub struct Controller {
     way: Way,
     min: f64,
     max: f64,
     rate: f64,
     history: VecDeque<Past>,
+    carried: Meter,
     throughput: f64,
+    /// Its mean over about a second.
+    mean_throughput: f64,
     saturated_at: f64,
     /// The time of saturation since the last queue.
     clear_time: f64,
     /// When the delay was last below half the threshold, and below the threshold.
     below_at: [f64; 2],
     episode: Option<Episode>,
+    jump: Option<Jump>,
+    capacities: VecDeque<f64>,
+    /// The rate before a cut that no queue behind a full shaper has confirmed.
+    unconfirmed: Option<f64>,
+    /// When there was last no overrun, and until when one is reported.
+    overrun: (f64, f64),
+    plateau: Plateau,
     pub state: State,
     /// The queueing delay that is put down to this direction.
     pub queue: f64,
@@ -129,12 +208,19 @@ impl Controller {
             max: range.max as f64,
             rate: 0.0,
             history: VecDeque::new(),
+            carried: Meter::default(),
             throughput: 0.0,
+            mean_throughput: 0.0,
             saturated_at: f64::MIN,
             // The first rate is a guess, so nothing speaks for staying near it.
             clear_time: 1.0,
             below_at: [now; 2],
             episode: None,
+            jump: None,
+            capacities: VecDeque::new(),
+            unconfirmed: None,
+            overrun: (now, f64::MIN),
+            plateau: Plateau::default(),
             state: State::Idle,
             queue: 0.0,
             cuts: 0,
@@ -161,16 +247,28 @@ impl Controller {
                 self.saturated_at = now;
             }
         }
-        self.history.push_back(Past {
-            time: now,
-            reading,
-            queue: self.queue,
-        });
+        let elapsed = self.history.back().map_or(0.0, |past| now - past.time);
+        self.mean_throughput += (self.throughput - self.mean_throughput) * elapsed.min(1.0);
+        self.carried.count(now, reading.bytes);
+        self.plateau.measure(now, reading, self.was_saturated(now));
+        self.history.push_back(Past { time: now, reading });
+    }
+
+    /// Whether the rate is only watched.
+    pub fn is_fixed(&self) -> bool {
+        self.min == self.max
+    }
+
+    pub fn fault(&self, now: f64) -> Option<Fault> {
+        let is_unseen = self.cuts == 0 && !self.is_fixed() && self.plateau.is_reached(now);
+        let overrun = (now < self.overrun.1).then_some(Fault::Overrun);
+        overrun.or(is_unseen.then_some(Fault::Plateau))
     }
 
     /// Whether there is too little traffic to build a queue, even on a link at its slowest.
     pub fn is_idle(&self) -> bool {
-        self.throughput < self.min / 2.0
+        // A fixed rate says little of how slow the link can be.
+        self.throughput < self.min / if self.is_fixed() { 10.0 } else { 2.0 }
     }
 
     pub fn was_saturated(&self, now: f64) -> bool {
@@ -192,93 +290,151 @@ impl Controller {
 
     /// There is no news of the delay, so the rate stays.
     pub fn hold(&mut self, now: f64, is_blind: bool) {
-        self.below_at = [now; 2];
+        (self.below_at, self.overrun.0) = ([now; 2], now);
         self.state = match self.is_idle() {
             _ if is_blind => State::Blind,
             true => State::Idle,
             false => State::Holding,
         };
         if is_blind {
-            self.episode = None;
+            (self.episode, self.jump) = (None, None);
         }
     }
 
     /// Moves the rate. Returns whether the delay has turned out to be a longer path.
-    pub fn update(
-        &mut self,
-        now: f64,
-        Delay {
-            queue,
-            threshold,
-            age,
-            ..
-        }: Delay,
-    ) -> bool {
-        self.queue = queue;
+    pub fn update(&mut self, now: f64, delay: Delay) -> bool {
+        let (queue, threshold) = (delay.queue, delay.threshold);
+        match self.way {
+            Way::Upload => self.carried.cross(delay.sent, delay.sent + queue),
+            Way::Download => self.carried.cross(now, now),
+        }
+        let rise = queue - std::mem::replace(&mut self.queue, queue);
         for (at, limit) in self.below_at.iter_mut().zip([threshold / 2.0, threshold]) {
             if queue < limit {
                 *at = now;
             }
         }
         let [above_half, above] = self.below_at.map(|at| now - at);
-        let has_queue = match self.was_saturated(now) {
+        let is_saturated = self.was_saturated(now);
+        let least_jump = if is_saturated { MIN_JUMP } else { 0.0 };
+        if rise > threshold + least_jump && self.jump.is_none() {
+            self.begin_jump(now);
+        }
+        let has_delay = match is_saturated {
             _ if self.is_idle() => false,
             _ if self.episode.is_some() => above_half > 0.0,
             true => above > 0.0 || above_half > PATIENCE,
             false => above > PERSISTENCE,
         };
+        if above_half == 0.0 {
+            self.jump = None;
+        }
 
-        let mut is_longer_path = false;
-        self.state = if self.is_idle() {
-            State::Idle
-        } else {
-            State::Holding
+        self.state = match self.is_idle() {
+            true => State::Idle,
+            false => State::Holding,
         };
-        if has_queue {
-            is_longer_path = self.cut(now, threshold);
+        let mut is_longer_path = false;
+        if has_delay {
+            is_longer_path = match self.cause(now, threshold) {
+                Cause::Queue if delay.age < MAX_CUT_AGE => self.cut(now, threshold),
+                cause => cause == Cause::Path,
+            };
         } else if let Some(episode) = self.episode.take() {
+            self.capacities.truncate(CAPACITIES - 1);
+            self.capacities.push_front(episode.capacity.max(self.min));
             self.rate = episode.capacity * RESUME;
-        } else if self.saturated_at == now
-            && above_half == 0.0
-            && age < MAX_AGE
-            && self.rate < self.max
-        {
-            self.raise(now);
+        } else if self.saturated_at == now {
+            if above_half == 0.0 && delay.age < MAX_AGE && self.rate < self.max {
+                self.raise(now);
+            }
+        } else if now - self.saturated_at > EXPIRY && above_half == 0.0 {
+            self.rate = self.unconfirmed.take().unwrap_or(0.0).max(self.rate);
         }
         self.rate = self.rate.clamp(self.min, self.max);
+
+        if self.episode.is_none() || self.rate > self.min || queue < OVERRUN.0 {
+            self.overrun.0 = now;
+        } else if now - self.overrun.0 > OVERRUN.1 {
+            self.overrun.1 = now + if self.is_fixed() { OVERRUN_MEMORY } else { 1.0 };
+        }
         is_longer_path
+    }
+
+    /// The time before a jump may hold a pause, so the throughput is measured anew.
+    fn begin_jump(&mut self, now: f64) {
+        let highest = self.carried.restart();
+        if let Some(episode) = &mut self.episode {
+            episode.capacity = episode.capacity.max(highest);
+        }
+        self.jump = Some(Jump {
+            at: now,
+            level: self.queue,
+            throughput: self.mean_throughput,
+        });
+    }
+
+    fn cause(&mut self, now: f64, threshold: f64) -> Cause {
+        let Some(jump) = self.jump else {
+            return Cause::Queue;
+        };
+        let (elapsed, growth) = (now - jump.at, self.queue - jump.level);
+        let is_light = self.episode.is_none()
+            && !self.was_saturated(now)
+            && self.carried.rate() > UNHINDERED * jump.throughput;
+        let cause = if growth > threshold {
+            Cause::Queue
+        } else if elapsed < JUMP_TIME || growth < -elapsed * PAUSE_DRAIN - threshold {
+            Cause::Unknown
+        } else if !is_light {
+            Cause::Queue
+        } else if elapsed < 2.0 * PERSISTENCE {
+            Cause::Unknown
+        } else {
+            Cause::Path
+        };
+        self.jump = self.jump.filter(|_| cause == Cause::Unknown);
+        cause
+    }
+
+    /// By what share the capacity usually differs from one queue to the next.
+    fn spread(&self) -> f64 {
+        let pairs = self.capacities.iter().zip(self.capacities.iter().skip(1));
+        let mut changes = Vec::from_iter(pairs.map(|(a, b)| 1.0 - a.min(*b) / a.max(*b)));
+        changes.resize(CAPACITIES - 1, 0.0);
+        changes.sort_by(f64::total_cmp);
+        (changes[changes.len() / 2] - STEADY_SPREAD).max(0.0)
     }
 
     fn raise(&mut self, now: f64) {
         let previous = self.history.iter().nth_back(1);
         let elapsed = previous.map_or(0.0, |past| (now - past.time).min(WINDOW));
         self.clear_time += elapsed;
-        self.rate *= 1.0 + (GROWTH * self.clear_time.powi(3)).min(MAX_GROWTH) * elapsed;
+        let growth =
+            GROWTH * self.clear_time.powi(3) + SPREAD_GROWTH * self.spread().min(MAX_SPREAD);
+        self.rate *= 1.0 + growth.min(MAX_GROWTH) * elapsed;
         self.state = State::Raising;
     }
 
-    /// What the link has carried. An upload is counted before the modem, whose queue took the rest.
-    fn carried(&self, now: f64) -> f64 {
-        let first = self.history.front().filter(|_| self.way == Way::Upload);
-        let slope = first.map_or(0.0, |first| {
-            (self.queue - first.queue) / (now - first.time).max(WINDOW)
-        });
-        self.throughput / (1.0 + slope.clamp(0.0, 1.0))
-    }
-
     fn cut(&mut self, now: f64, threshold: f64) -> bool {
-        let queue = self.queue;
+        let (queue, carried) = (self.queue, self.carried.rate());
         let mut episode = self.episode.take().unwrap_or_else(|| {
             (self.cuts, self.clear_time) = (self.cuts + 1, 0.0);
+            self.unconfirmed = match self.was_saturated(now) {
+                true => None,
+                false => self.unconfirmed.or(Some(self.rate)),
+            };
             Episode {
                 before: self.rate,
-                capacity: self.carried(now).min(self.rate),
+                capacity: carried.min(self.rate),
                 peak: queue,
                 progress: (queue, now),
                 level: (queue, now),
             }
         });
-        if (queue - episode.level.0).abs() > threshold {
+        // A least rate that the traffic does not reach has cut nothing.
+        let is_uncut = self.rate == self.min && self.load() < 1.0 - MIN_CUT;
+        if (queue - episode.level.0).abs() > threshold || is_uncut {
             episode.level = (queue, now);
         } else if now - episode.level.1 > LEVEL_TIME + 6.0 * queue {
             self.rate = episode.before;
@@ -286,17 +442,11 @@ impl Controller {
         }
 
         episode.peak = episode.peak.max(queue);
-        if queue > episode.peak - threshold {
-            // Uploads show the link only when its ACKs, and not our shaper, hold them back.
-            let least = self
-                .history
-                .iter()
-                .map(|past| past.reading.rate)
-                .fold(self.rate, f64::min);
-            if self.way == Way::Download || self.throughput < 0.9 * least {
-                episode.capacity = self.throughput.min(episode.before);
-            }
-        }
+        // A queue that is draining may have run dry, and then the link could have carried more.
+        episode.capacity = match queue > episode.peak - threshold {
+            true => carried,
+            false => carried.max(episode.capacity),
+        };
         // A cut shows a window and a queue's time later. If it does not, the link is slower still.
         if queue < episode.progress.0 - threshold / 2.0 {
             episode.progress = (queue, now);
@@ -305,7 +455,8 @@ impl Controller {
         } else {
             episode.progress.0 = episode.progress.0.max(queue);
         }
-        self.rate = episode.capacity * (1.0 - (queue / DRAIN_TIME).clamp(MIN_CUT, MAX_CUT));
+        let drain_time = DRAIN_TIME / (1.0 + SPREAD_DRAIN * self.spread());
+        self.rate = episode.capacity * (1.0 - (queue / drain_time).clamp(MIN_CUT, MAX_CUT));
         (self.episode, self.state) = (Some(episode), State::Cutting);
         false
     }

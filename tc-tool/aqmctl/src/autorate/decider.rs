@@ -3,7 +3,8 @@
 //! One interface's decisions: when to probe, which direction a delay is in, and the rates.
 
 use super::controller::{Controller, Reading};
-use super::delay::{Delay, Probe, Reflectors};
+use super::delay::{Delay, Reflectors};
+use crate::probe::Probe;
 use crate::shaping::{Range, Way};
 
 /// The seconds between decisions, and between probes, under load. That costs 15 kbit/s each way.
@@ -44,6 +45,11 @@ impl Decider {
         }
     }
 
+    /// Starts anew with other reflectors.
+    pub fn replace_reflectors(&mut self, may_stamp: impl IntoIterator<Item = bool>, now: f64) {
+        (self.reflectors, self.busy_until) = (Reflectors::new(may_stamp), now + LINGER / 2.0);
+    }
+
     pub fn controller(&self, way: Way) -> Option<&Controller> {
         self.controllers[way as usize].as_ref()
     }
@@ -80,7 +86,7 @@ impl Decider {
                     }
                 }
             }
-            rates[index] = controller.change();
+            rates[index] = controller.change().filter(|_| !controller.is_fixed());
         }
         let is_idle = now > self.busy_until;
         Decision {
@@ -91,7 +97,7 @@ impl Decider {
     }
 
     /// Each direction's part of the delay. Without timestamps, all of it is put down to each that
-    /// was saturated, or else to the busier.
+    /// was saturated, or else to the busier. A rate that can be cut comes before a fixed one.
     fn shares(&self, delay: Delay, now: f64) -> [f64; 2] {
         if let Some(upload) = delay.upload_share {
             return [upload, 1.0 - upload];
@@ -100,12 +106,9 @@ impl Decider {
             let busy = self
                 .controller(way)
                 .filter(|controller| !controller.is_idle());
-            busy.map_or(0.0, |it| {
-                if it.was_saturated(now) {
-                    f64::MAX
-                } else {
-                    it.load()
-                }
+            busy.map(|it| match it.was_saturated(now) && !it.is_fixed() {
+                true => (true, f64::MAX),
+                false => (!it.is_fixed(), it.load()),
             })
         });
         [up >= down, down >= up].map(f64::from)

@@ -5,13 +5,18 @@
 //! Only a round trip is trusted, as both its ends are on our clock. A reflector's timestamp merely
 //! says how the excess over the baseline divides between the directions, and only if it can be true.
 
+use crate::probe::{Probe, Reply};
+use std::cmp::Ordering;
 use std::collections::VecDeque;
 
 /// The reflectors that are probed in turn under load. Three outvote one that lies.
 const ACTIVE: usize = 3;
 
-/// The time between probes to any of the others, and between all probes of an idle link.
+/// The time between probes to any of the others, and between the first probes of an idle link.
 const BACKGROUND_GAP: f64 = 2.0;
+
+/// On an idle link that doubles up to this, which costs 2 MB a month, or 3 over IPv6.
+const MAX_IDLE_GAP: f64 = 120.0;
 
 /// A reflector is dead once it has left this many probes unanswered, for this long. A full modem
 /// delays a reply by less.
@@ -23,6 +28,8 @@ const FRESH: f64 = 0.6;
 
 /// A baseline creeps up by this much each second, so that one lucky reply is forgotten.
 const BASELINE_CREEP: f64 = 0.0005;
+/// The most at a time: the first reply after a long rest may already have met a queue.
+const MAX_CREEP: f64 = 0.003;
 
 /// The error of two timestamps in whole milliseconds, and some.
 const TIMESTAMP_SLACK: f64 = 0.003;
@@ -33,22 +40,6 @@ const JITTER_WEIGHT: f64 = 1.0 / 16.0;
 /// The least delay that counts as a queue. The jitter comes on top.
 const MIN_THRESHOLD: f64 = 0.005;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Probe {
-    pub reflector: usize,
-    /// Whether it asks for a timestamp, or only for an echo.
-    pub is_timestamp: bool,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Reply {
-    pub reflector: usize,
-    pub sent: f64,
-    pub received: f64,
-    /// When the probe came there, by the reflector's clock.
-    pub timestamp: Option<f64>,
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct Delay {
     /// The round trip's excess over its baseline and its usual jitter.
@@ -57,6 +48,8 @@ pub struct Delay {
     pub threshold: f64,
     /// The part of it that is on the way up, if timestamps tell.
     pub upload_share: Option<f64>,
+    /// When the probe that met this queue was sent.
+    pub sent: f64,
     /// The time since the last reply.
     pub age: f64,
 }
@@ -71,6 +64,8 @@ struct Reflector {
     is_dead: bool,
     /// Its last three round trips, the newest first, and when that came.
     round_trips: VecDeque<f64>,
+    /// When their probes were sent.
+    sent: [f64; 3],
     heard: f64,
     baseline: f64,
     jitter: f64,
@@ -81,13 +76,21 @@ struct Reflector {
 }
 
 impl Reflector {
+    /// Each round trip above the baseline, with when it began.
+    fn excesses(&self) -> impl Iterator<Item = (f64, f64)> + '_ {
+        (self.round_trips.iter().map(|time| time - self.baseline)).zip(self.sent)
+    }
+
     fn receive(&mut self, reply: Reply, is_idle: bool) {
         let round_trip = (reply.received - reply.sent).max(0.0);
         self.baseline = match self.round_trips.is_empty() {
             true => round_trip,
             // On an idle link, a longer round trip is a longer path.
             false if is_idle => round_trip.min((self.baseline + round_trip) / 2.0),
-            false => round_trip.min(self.baseline + BASELINE_CREEP * (reply.received - self.heard)),
+            false => {
+                let creep = BASELINE_CREEP * (reply.received - self.heard);
+                round_trip.min(self.baseline + creep.min(MAX_CREEP))
+            }
         };
         self.round_trips.truncate(2);
         if let [Some(last), Some(before)] = [0, 1].map(|age| self.round_trips.get(age)) {
@@ -97,6 +100,7 @@ impl Reflector {
                 JITTER_WEIGHT * (noise.min(MIN_THRESHOLD + 2.0 * self.jitter) - self.jitter);
         }
         self.round_trips.push_front(round_trip);
+        self.sent = [reply.sent, self.sent[0], self.sent[1]];
         (self.heard, self.unanswered, self.is_dead) = (reply.received, 0, false);
 
         let (excess, upward) = (
@@ -119,9 +123,9 @@ impl Reflector {
 }
 
 /// The lower median: of two that disagree, one that adds a delay of its own is the likelier liar.
-fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+fn median<T: Copy + PartialOrd>(values: impl Iterator<Item = T>) -> Option<T> {
     let mut values = Vec::from_iter(values);
-    values.sort_by(f64::total_cmp);
+    values.sort_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
     values.get(values.len().checked_sub(1)? / 2).copied()
 }
 
@@ -130,8 +134,9 @@ pub struct Reflectors {
     is_idle: bool,
     turn: usize,
     background_turn: usize,
-    /// When the next background probe is due, or nothing before the first.
-    background_due: Option<f64>,
+    /// When the last background probe was sent.
+    background_at: Option<f64>,
+    background_gap: f64,
 }
 
 impl Reflectors {
@@ -146,7 +151,8 @@ impl Reflectors {
             is_idle: false,
             turn: 0,
             background_turn: 0,
-            background_due: None,
+            background_at: None,
+            background_gap: BACKGROUND_GAP,
         }
     }
 
@@ -169,8 +175,16 @@ impl Reflectors {
             list.get(turn.checked_rem(list.len())?).copied()
         };
         let mut chosen = Vec::from_iter(next(&active, &mut self.turn));
-        if self.background_due.is_none_or(|due| now >= due) {
-            match self.background_due.replace(now + BACKGROUND_GAP) {
+        // One that has missed a probe is soon found dead or alive.
+        let is_in_doubt = |it: &Reflector| {
+            it.unanswered > 0 && !it.is_dead && now - it.silent_since > MAX_SILENCE
+        };
+        if !is_idle || self.all.iter().any(is_in_doubt) {
+            self.background_gap = BACKGROUND_GAP;
+        }
+        if (self.background_at).is_none_or(|at| now >= at + self.background_gap) {
+            self.background_gap = (2.0 * self.background_gap).min(MAX_IDLE_GAP);
+            match self.background_at.replace(now) {
                 None => chosen = Vec::from_iter(0..self.all.len()),
                 Some(_) => chosen.extend(next(&others, &mut self.background_turn)),
             }
@@ -209,23 +223,31 @@ impl Reflectors {
         let fresh = || self.all.iter().filter(is_fresh);
         // A lone reflector outvotes its own outliers.
         let votes = if fresh().count() == 1 { 3 } else { 1 };
-        let excesses = fresh().flat_map(|it| {
-            it.round_trips
-                .iter()
-                .take(votes)
-                .map(|time| time - it.baseline)
-        });
-        let jitter = median(fresh().map(|it| it.jitter))?;
+        let excesses = fresh().flat_map(|it| it.excesses().take(votes));
+        // Our link delays all alike, so what one has far more of than another is its own.
+        let least = fresh().map(|it| it.jitter).reduce(f64::min)?;
+        let quiet = || fresh().filter(|it| it.jitter <= 3.0 * least + MIN_THRESHOLD / 2.0);
+        let jitter = median(quiet().map(|it| it.jitter))?;
+        let (of_all, of_quiet) = (
+            median(excesses)?,
+            median(quiet().flat_map(|it| it.excesses().take(1)))?,
+        );
+        let (excess, sent) = if votes == 1 && of_quiet < of_all {
+            of_quiet
+        } else {
+            of_all
+        };
         let shares = || {
-            fresh()
+            quiet()
                 .filter(|it| it.round_trips[0] - it.baseline > MIN_THRESHOLD / 2.0)
                 .filter_map(|it| it.upload_share)
         };
         let (low, high) = (median(shares()), median(shares().map(|share| -share)));
         Some(Delay {
             // Even noise lies 1.5 jitters above its least value, on average.
-            queue: (median(excesses)? - 1.5 * jitter).max(0.0),
+            queue: (excess - 1.5 * jitter).max(0.0),
             threshold: MIN_THRESHOLD + jitter,
+            sent,
             age: fresh().map(|it| now - it.heard).reduce(f64::min)?,
             upload_share: low.zip(high).map(|(low, high)| (low - high) / 2.0),
         })

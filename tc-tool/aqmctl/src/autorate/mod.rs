@@ -3,13 +3,18 @@
 //! Rate control: keeps `bandwidth` at the rate of a link that changes, as LTE and Starlink do.
 //!
 //! Probes to reflectors beyond the link show a queue in the modem, and the qdiscs' counters show
-//! how fast the link then is. The decisions (`decider`, `delay` and `controller`) are a pure function
-//! of time and samples. This file gives them sockets and qdiscs.
+//! how fast the link then is. The decisions (`decider` and what it uses) are a pure function
+//! of time and samples. This file gives them qdiscs, and `probing` sockets.
 
 mod controller;
 mod decider;
 mod delay;
-mod icmp;
+mod memory;
+mod meter;
+#[cfg(test)]
+mod model;
+mod plateau;
+mod probing;
 mod report;
 #[cfg(test)]
 mod tests;
@@ -17,20 +22,22 @@ mod tests;
 pub use controller::State;
 pub use report::{Report, Reports};
 
-use crate::diagnostic::log;
 use crate::kinds;
+use crate::probe::{Topology, Wan};
 use crate::shaping::{Range, Shaper, Way};
+use anyhow::Result;
 use aqm_core::uapi::shared::{ARRIVED_BYTES, DRAINED_BYTES};
 use aqm_netlink::{Handle, Netlink, Qdisc, Verb};
 use aqm_tc::Statistics;
 use controller::Reading;
 use decider::Decider;
-use icmp::Prober;
+use memory::Memory;
+use probing::Probing;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-/// A qdisc whose rate is controlled.
+/// A qdisc whose rate is controlled. In a range of one rate, it is only watched.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Target {
     pub device: u32,
@@ -43,6 +50,7 @@ pub struct Target {
 pub struct Assignment {
     pub device: u32,
     pub name: String,
+    /// Without any, they are looked for.
     pub reflectors: Vec<IpAddr>,
     /// Upload and download.
     pub targets: [Option<Target>; 2],
@@ -50,34 +58,50 @@ pub struct Assignment {
 
 struct Controlled {
     assignment: Assignment,
-    prober: Prober,
+    probing: Probing,
     decider: Decider,
+    memory: Memory,
     due: Duration,
-    /// Which reflectors answered when that was last logged.
-    alive: Vec<bool>,
+}
+
+/// The routes as they were last read, and when. All interfaces share that reading.
+#[derive(Default)]
+struct Routes(Option<(Topology, Instant)>);
+
+impl Routes {
+    const FRESH: Duration = Duration::from_secs(4);
+
+    fn wan(&mut self, device: u32) -> Result<Wan> {
+        let reading = match self.0.take().filter(|(_, at)| at.elapsed() < Self::FRESH) {
+            Some(reading) => reading,
+            None => (Topology::read(&mut Netlink::open()?)?, Instant::now()),
+        };
+        self.0.insert(reading).0.wan(device)
+    }
 }
 
 #[derive(Default)]
 pub struct RateControl {
+    routes: Routes,
     interfaces: BTreeMap<u32, Controlled>,
     published: report::Publisher,
 }
 
 impl RateControl {
     /// Takes the interfaces to control. One whose assignment is the same carries on, and any other
-    /// starts from the rates that its qdiscs have. Gives what there is to complain of.
+    /// starts from the rates last found, or else its qdiscs'. Gives what there is to complain of.
     pub fn assign(&mut self, assignments: Vec<Assignment>, now: Duration) -> Vec<String> {
         let (mut old, mut complaints) = (std::mem::take(&mut self.interfaces), Vec::new());
+        self.routes = Routes::default();
         for assignment in assignments {
             let (device, name) = (assignment.device, assignment.name.clone());
             let kept = old
                 .remove(&device)
                 .filter(|old| old.assignment == assignment);
-            match kept.map_or_else(|| Controlled::new(assignment, now), Ok) {
+            match kept.map_or_else(|| Controlled::new(assignment, &mut self.routes, now), Ok) {
                 Ok(controlled) => drop(self.interfaces.insert(device, controlled)),
-                Err(errno) => complaints.push(format!(
-                    "Error: {name}: cannot probe, so the rates are held: {errno}. Probing takes \
-                     CAP_NET_RAW, or a group in net.ipv4.ping_group_range."
+                Err(error) => complaints.push(format!(
+                    "Error: {name}: cannot probe, so the rates are held: {error:#}."
                 )),
             }
         }
@@ -89,12 +113,15 @@ impl RateControl {
         let mut has_run = false;
         for controlled in self.interfaces.values_mut() {
             if start.elapsed() >= controlled.due {
-                controlled.step(netlink, start);
+                controlled.step(netlink, &mut self.routes, start);
                 has_run = true;
             }
         }
         if has_run {
-            let reports = self.interfaces.values().flat_map(Controlled::reports);
+            let reports = self
+                .interfaces
+                .values()
+                .flat_map(|it| it.reports(start.elapsed()));
             self.published.publish(reports.collect(), start.elapsed());
         }
         let dues = self.interfaces.values().map(|controlled| controlled.due);
@@ -103,79 +130,89 @@ impl RateControl {
 }
 
 impl Controlled {
-    fn new(assignment: Assignment, now: Duration) -> nix::Result<Self> {
-        let prober = Prober::open(&assignment.name, &assignment.reflectors)?;
+    fn new(assignment: Assignment, routes: &mut Routes, now: Duration) -> Result<Self> {
+        let wan = routes.wan(assignment.device)?;
+        let memory = Memory::new(&wan.layer);
+        let probing = Probing::start(wan, &assignment.reflectors, now)?;
         let ranges = assignment.targets.map(|target| Some(target?.range));
-        let timestamps = assignment
-            .reflectors
-            .iter()
-            .map(|&address| prober.has_timestamps(address));
+        for (target, rate) in assignment.targets.into_iter().zip(memory.recall(ranges)) {
+            if let Some((target, rate)) = target.zip(rate) {
+                let mut netlink = Netlink::open()?;
+                let qdisc = netlink.qdisc(target.device, target.handle)?;
+                set_rate(&mut netlink, &qdisc, rate)?;
+            }
+        }
         Ok(Self {
-            decider: Decider::new(ranges, timestamps, now.as_secs_f64()),
-            alive: vec![true; assignment.reflectors.len()],
+            decider: Decider::new(ranges, probing.may_stamp(), now.as_secs_f64()),
             assignment,
-            prober,
+            probing,
+            memory,
             due: now,
         })
     }
 
-    fn step(&mut self, netlink: &mut Netlink, start: Instant) {
+    fn step(&mut self, netlink: &mut Netlink, routes: &mut Routes, start: Instant) {
         // A qdisc that has gone is the follower's to restore.
         let qdiscs = (self.assignment.targets)
             .map(|target| target.and_then(|it| netlink.qdisc(it.device, it.handle).ok()));
         let now = start.elapsed();
-        for reply in self.prober.replies(start) {
+        if self
+            .probing
+            .renew(|| routes.wan(self.assignment.device), now)
+        {
+            (self.decider).replace_reflectors(self.probing.may_stamp(), now.as_secs_f64());
+        }
+        for reply in self.probing.prober.replies(start) {
             self.decider.reflectors.receive(reply);
         }
         let readings = Way::BOTH.map(|way| reading(qdiscs[way as usize].as_ref()?, way));
         let decision = self.decider.decide(now.as_secs_f64(), readings);
         for (qdisc, rate) in qdiscs.into_iter().zip(decision.rates) {
             if let Some((qdisc, rate)) = qdisc.zip(rate) {
-                let options = Shaper::rate_attribute(&qdisc.kind, rate);
-                let change = Qdisc {
-                    options,
-                    parent: Handle::NONE,
-                    ..qdisc
-                };
-                let _ = netlink.modify_qdisc(Verb::Change, &change);
+                let _ = set_rate(netlink, &qdisc, rate);
             }
         }
         for probe in decision.probes {
-            self.prober.send(probe, start);
+            self.probing.prober.send(probe, start);
         }
         self.due = now + Duration::from_secs_f64(decision.pause);
-
-        let reflectors = self.assignment.reflectors.iter().zip(&mut self.alive);
-        for ((address, was_alive), is_alive) in reflectors.zip(self.decider.reflectors.alive()) {
-            if std::mem::replace(was_alive, is_alive) != is_alive {
-                let news = if is_alive {
-                    "answers again"
-                } else {
-                    "does not answer"
-                };
-                log(format_args!(
-                    "{}: the reflector {address} {news}",
-                    self.assignment.name
-                ));
-            }
-        }
+        self.probing.note(self.decider.reflectors.alive());
+        let found = Way::BOTH.map(|way| {
+            let range = self.assignment.targets[way as usize]?.range;
+            Some((range, readings[way as usize]?.rate as u64))
+        });
+        self.memory.keep(found, now);
     }
 
-    fn reports(&self) -> impl Iterator<Item = (u32, Report)> + '_ {
-        Way::BOTH.into_iter().filter_map(|way| {
+    fn reports(&self, now: Duration) -> impl Iterator<Item = (u32, Report)> + '_ {
+        Way::BOTH.into_iter().filter_map(move |way| {
             let target = self.assignment.targets[way as usize]?;
             let controller = self.decider.controller(way)?;
             let report = Report {
-                state: controller.state,
+                state: match controller.state {
+                    State::Blind if self.probing.is_starting() => State::Holding,
+                    state => state,
+                },
                 delay: (controller.queue * 1e6) as u64,
-                reflectors: self.alive.iter().filter(|&&is_alive| is_alive).count() as u64,
+                reflectors: self.decider.reflectors.alive().map(u64::from).sum(),
                 cuts: controller.cuts,
                 min: target.range.min,
                 max: target.range.max,
+                fault: controller.fault(now.as_secs_f64()),
             };
             Some((target.device, report))
         })
     }
+}
+
+/// Changes a qdisc's rate, and nothing else.
+pub fn set_rate(netlink: &mut Netlink, qdisc: &Qdisc, rate: u64) -> aqm_netlink::Result<()> {
+    let change = Qdisc {
+        options: Shaper::rate_attribute(&qdisc.kind, rate),
+        parent: Handle::NONE,
+        ..qdisc.clone()
+    };
+    netlink.modify_qdisc(Verb::Change, &change)
 }
 
 /// Downloads have crossed the link when they arrive, and uploads cross it when they leave.

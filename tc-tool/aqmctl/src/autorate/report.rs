@@ -2,7 +2,7 @@
 
 //! The controllers' decisions, for `status`, `watch`, `record` and `metrics`.
 
-use super::controller::State;
+use super::controller::{Fault, State};
 use crate::runtime;
 use aqm_netlink::{Handle, Qdisc};
 use serde::{Deserialize, Serialize};
@@ -27,6 +27,24 @@ pub struct Report {
     /// The range, in bytes a second.
     pub min: u64,
     pub max: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fault: Option<Fault>,
+}
+
+impl Fault {
+    /// The cause and the remedy.
+    pub fn explain(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Overrun => (
+                "the link is slower than the file's rate, so the queue is in the modem",
+                "Lower the rate, or the range's min. \"aqmctl test\" says how far.",
+            ),
+            Self::Plateau => (
+                "the traffic stays level below the rate, and the probes have never met a queue",
+                "Unless its sender is that slow, pings skip the modem's queue. Give other reflectors, or a fixed rate.",
+            ),
+        }
+    }
 }
 
 /// By the index of the device whose root qdisc is controlled.

@@ -2,138 +2,12 @@
 
 //! The decisions, against a fluid model of a modem. The VM's cases have real TCP.
 
-use super::controller::{Reading, State};
+use super::controller::{Fault, Reading, State};
 use super::decider::Decider;
-use super::delay::Reply;
-use crate::shaping::{Range, Way};
+use super::model::{honest, Answer, Load, Network, DOWN, MBIT, RANGE, STEADY, UP};
+use crate::probe::Reply;
+use crate::shaping::Range;
 use proptest::prelude::*;
-
-const MBIT: f64 = 125_000.0;
-const STEP: f64 = 0.002;
-const RANGE: Range = Range {
-    min: 250_000,
-    max: 5_000_000,
-};
-const UP: usize = Way::Upload as usize;
-const DOWN: usize = Way::Download as usize;
-
-/// What a reflector adds to the round trip and says of the time, or nothing if it is silent.
-type Answer = Option<(f64, Option<f64>)>;
-
-struct Network {
-    /// Mbit/s by the time, for each direction; and whether each is loaded.
-    capacity: fn(f64) -> [f64; 2],
-    loaded: [bool; 2],
-    /// By the reflector, the time, and a number from 0 to 1.
-    answer: fn(usize, f64, f64) -> Answer,
-}
-
-/// Its clock is an hour ahead, and drifts.
-fn honest(_: usize, time: f64, _: f64) -> Answer {
-    Some((0.0, Some(3600.0 + time * 1.0002)))
-}
-
-const STEADY: Network = Network {
-    capacity: |_| [10.0, 10.0],
-    loaded: [false, true],
-    answer: honest,
-};
-
-struct Moment {
-    time: f64,
-    rates: [f64; 2],
-    /// The shares of the capacities that are used.
-    used: [f64; 2],
-    queues: [f64; 2],
-    probes: usize,
-    state: Option<State>,
-}
-
-struct Run(Vec<Moment>);
-
-impl Network {
-    /// Senders fill the shaper, until their windows hold 100 ms of the link's old rate in the modem.
-    fn run(&self, seconds: f64) -> Run {
-        let mut decider = Decider::new([Some(RANGE); 2], [true; 3], 0.0);
-        let (mut rates, mut bytes, mut backlogs) = ([8.0 * MBIT; 2], [0.0; 2], [0.0f64; 2]);
-        let (mut due, mut replies, mut moments) = (0.0, Vec::<Reply>::new(), Vec::new());
-        let mut random = fastrand::Rng::with_seed(1);
-        for time in (0..(seconds / STEP) as u32).map(|step| f64::from(step) * STEP) {
-            let capacities = (self.capacity)(time).map(|mbit| mbit * MBIT);
-            let used = [UP, DOWN].map(|way| {
-                let is_sending = self.loaded[way] && time > 1.0 && backlogs[way] < 0.1 * rates[way];
-                let offered = if is_sending { rates[way] * STEP } else { 0.0 };
-                let carried = (backlogs[way] + offered).min(capacities[way] * STEP);
-                backlogs[way] += offered - carried;
-                bytes[way] += if way == UP { offered } else { carried };
-                carried / (capacities[way] * STEP)
-            });
-            let (queues, mut probes) = ([UP, DOWN].map(|way| backlogs[way] / capacities[way]), 0);
-            if time >= due {
-                replies.sort_by(|a, b| a.received.total_cmp(&b.received));
-                let come = replies.partition_point(|reply| reply.received <= time);
-                replies
-                    .drain(..come)
-                    .for_each(|reply| decider.reflectors.receive(reply));
-                let readings = [UP, DOWN].map(|way| {
-                    Some(Reading {
-                        rate: rates[way],
-                        bytes: bytes[way] as u64,
-                    })
-                });
-                let decision = decider.decide(time, readings);
-                rates = [UP, DOWN]
-                    .map(|way| decision.rates[way].map_or(rates[way], |rate| rate as f64));
-                (due, probes) = (time + decision.pause - STEP / 2.0, decision.probes.len());
-                for probe in decision.probes {
-                    let there = time + 0.015 + queues[UP];
-                    let answer = (self.answer)(probe.reflector, there, random.f64());
-                    let answer = answer.filter(|(_, clock)| clock.is_some() || !probe.is_timestamp);
-                    replies.extend(answer.map(|(extra, clock)| {
-                        Reply {
-                            reflector: probe.reflector,
-                            sent: time,
-                            received: there + 0.015 + queues[DOWN] + extra,
-                            timestamp: clock
-                                .filter(|_| probe.is_timestamp)
-                                .map(|it| (it * 1e3).floor() / 1e3),
-                        }
-                    }));
-                }
-            }
-            let state = decider.controller(Way::Download).map(|it| it.state);
-            moments.push(Moment {
-                time,
-                rates,
-                used,
-                queues,
-                probes,
-                state,
-            });
-        }
-        Run(moments)
-    }
-}
-
-impl Run {
-    fn from(&self, time: f64) -> impl Iterator<Item = &Moment> {
-        self.0.iter().filter(move |moment| moment.time >= time)
-    }
-
-    /// Fails unless, from `time` on, so much of the link is used, with a p95 delay of at most `p95_ms`.
-    #[track_caller]
-    fn expect(&self, way: usize, time: f64, least: f64, p95_ms: f64) {
-        let mut queues = Vec::from_iter(self.from(time).map(|moment| moment.queues[way] * 1e3));
-        queues.sort_by(f64::total_cmp);
-        let used =
-            self.from(time).map(|moment| moment.used[way]).sum::<f64>() / queues.len() as f64;
-        let p95 = queues[queues.len() * 95 / 100];
-        assert!(
-            used >= least && p95 <= p95_ms,
-            "{used:.3} of the link, p95 {p95:.1} ms"
-        );
-    }
-}
 
 fn steps(time: f64) -> f64 {
     [20.0, 6.0, 12.0, 4.0][(time / 12.0) as usize % 4]
@@ -142,7 +16,7 @@ fn steps(time: f64) -> f64 {
 #[test]
 fn a_steady_link_stays_full_with_a_short_queue() {
     let both = Network {
-        loaded: [true; 2],
+        loads: [Load::Greedy; 2],
         ..STEADY
     }
     .run(40.0);
@@ -157,9 +31,9 @@ fn only_the_direction_whose_rate_moves_is_cut() {
         [|time| [steps(time), 50.0], |time| [50.0, steps(time)]];
     for (way, capacity) in capacities.into_iter().enumerate() {
         let run = Network {
-            capacity,
-            loaded: [true; 2],
-            answer: honest,
+            capacity: &capacity,
+            loads: [Load::Greedy; 2],
+            ..STEADY
         }
         .run(96.0);
         run.expect(way, 1.0, 0.9, 75.0);
@@ -175,7 +49,7 @@ fn only_the_direction_whose_rate_moves_is_cut() {
 fn echoes_alone_serve_for_the_direction_that_is_loaded() {
     let answer = |_, _, _| Some((0.0, None));
     let run = Network {
-        capacity: |time| [10.0, steps(time)],
+        capacity: &|time| [10.0, steps(time)],
         answer,
         ..STEADY
     }
@@ -229,7 +103,7 @@ fn one_reflector_may_die_or_lie() {
     ];
     for answer in faults {
         let run = Network {
-            capacity: |time| [10.0, steps(time)],
+            capacity: &|time| [10.0, steps(time)],
             answer,
             ..STEADY
         }
@@ -255,13 +129,147 @@ fn the_rate_is_held_while_no_reflector_answers() {
 #[test]
 fn an_idle_link_keeps_its_rates_and_is_seldom_probed() {
     let run = Network {
-        loaded: [false; 2],
+        loads: [Load::None; 2],
         ..STEADY
     }
-    .run(62.0);
+    .run(1200.0);
     assert!(run.from(0.0).all(|moment| moment.rates == [8.0 * MBIT; 2]));
-    let probes: usize = run.from(2.0).map(|moment| moment.probes).sum();
-    assert!((25..=30).contains(&probes), "{probes}");
+    let probes: usize = run.from(600.0).map(|moment| moment.probes).sum();
+    // A probe and its reply over IPv6 and Ethernet, for 31 days.
+    let bytes = probes * 2 * 74 * 6 * 24 * 31;
+    assert!((1..5_000_000).contains(&bytes), "{bytes}");
+}
+
+/// Four CUBIC flows in one direction, whose link has `mbit` by the time.
+fn cubic(way: usize, mbit: impl Fn(f64) -> f64) -> [f64; 3] {
+    let network = Network {
+        capacity: &|time| [UP, DOWN].map(|it| if it == way { mbit(time) } else { 50.0 }),
+        loads: [UP, DOWN].map(|it| if it == way { Load::Cubic } else { Load::None }),
+        ..STEADY
+    };
+    network.run(90.0).outcome(way, 5.0)
+}
+
+#[test]
+fn a_pause_is_not_taken_for_a_slower_link() {
+    for (way, pause) in [(UP, 0.05), (UP, 0.1), (DOWN, 0.05), (DOWN, 0.1)] {
+        let [used, median, _] = cubic(way, |time| if time % 2.013 < pause { 0.0 } else { 20.0 });
+        assert!(
+            used >= 0.85 && median <= 10.0,
+            "{way} {pause}: {used} {median}"
+        );
+    }
+}
+
+#[test]
+fn a_link_that_spikes_and_hands_over_is_followed() {
+    let draw = |number: f64| fastrand::Rng::with_seed(number as u64).f64();
+    for way in [UP, DOWN] {
+        let [used, _, p95] = cubic(way, |time| match time % 7.0 {
+            ..0.2 => 0.0,
+            _ => (4.0 + 20.0 * draw(time / 7.0 + 1e4)) * (0.3 + 1.4 * draw(time * 10.0)),
+        });
+        assert!(used >= 0.8 && p95 <= 150.0, "{way}: {used} {p95}");
+    }
+}
+
+#[test]
+fn light_traffic_keeps_its_rate_when_the_path_changes() {
+    let answers: [fn(usize, f64, f64) -> Answer; 3] = [
+        |_, time, _| {
+            Some((
+                if (10.0..10.6).contains(&time) {
+                    0.04
+                } else {
+                    0.0
+                },
+                Some(time),
+            ))
+        },
+        |_, time, _| Some(((time / 15.0).floor() % 2.0 * 0.015, Some(time))),
+        |_, time, _| Some(((time / 15.0).floor() * 0.015, None)),
+    ];
+    for answer in answers {
+        for mbit in [2.5, 12.0] {
+            let network = Network {
+                capacity: &|_| [30.0; 2],
+                loads: [Load::Stream(mbit); 2],
+                answer,
+                start: 27.0,
+                ..STEADY
+            };
+            assert!(network
+                .run(70.0)
+                .from(0.0)
+                .all(|it| it.rates == [27.0 * MBIT; 2]));
+        }
+    }
+}
+
+#[test]
+fn a_cut_for_light_traffic_expires() {
+    let run = Network {
+        capacity: &|time| {
+            [
+                30.0,
+                if (10.0..10.8).contains(&time) {
+                    3.0
+                } else {
+                    30.0
+                },
+            ]
+        },
+        loads: [Load::None, Load::Stream(5.0)],
+        start: 27.0,
+        ..STEADY
+    }
+    .run(30.0);
+    assert!(run.from(10.0).any(|it| it.rates[DOWN] < 5.0 * MBIT));
+    assert!(run.from(25.0).all(|it| it.rates[DOWN] == 27.0 * MBIT));
+}
+
+#[test]
+fn two_noisy_reflectors_are_discounted() {
+    let answer =
+        |index, time, random| Some((if index > 0 { 0.3 * random } else { 0.0 }, Some(time)));
+    Network { answer, ..STEADY }
+        .run(60.0)
+        .expect(DOWN, 8.0, 0.95, 50.0);
+}
+
+#[test]
+fn a_queue_that_cannot_be_drained_is_a_fault() {
+    let fixed = |mbit: f64| Network {
+        range: Range {
+            min: (mbit * MBIT) as u64,
+            max: (mbit * MBIT) as u64,
+        },
+        start: mbit,
+        ..STEADY
+    };
+    let skipping = Network {
+        probes_skip_the_queue: true,
+        ..STEADY
+    };
+    let longer = Network {
+        answer: |_, time, _| Some((if time > 10.0 { 0.04 } else { 0.0 }, Some(time))),
+        ..fixed(9.0)
+    };
+    for (index, (network, fault)) in [
+        (fixed(10.5), Some(Fault::Overrun)),
+        (fixed(30.0), Some(Fault::Overrun)),
+        (skipping, Some(Fault::Plateau)),
+        (fixed(9.0), None),
+        (longer, None),
+        (STEADY, None),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let loads = [Load::None, Load::Cubic];
+        let run = Network { loads, ..network }.run(40.0);
+        assert!(run.from(12.0).all(|it| it.fault == fault), "{index}");
+    }
 }
 
 proptest! {

@@ -181,11 +181,6 @@ fn interface(section: &Spanned<Section>, version: Version) -> Result<Interface, 
         warnings.push("neither direction has a rate, so nothing is shaped.".into());
     }
     let reflectors = (keys.reflectors.as_ref()).map_or(Ok(Vec::new()), reflectors)?;
-    if reflectors.is_empty() && upload.iter().chain(&download).any(|it| it.range.is_some()) {
-        return wrong(format!(
-            "a range needs hosts beyond the link that answer pings, as in: {REFLECTORS}"
-        ));
-    }
     let mut lan = (keys.lan.as_ref()).map_or(Ok(Vec::new()), |ports| lan(ports, &name))?;
     lan.retain(|_| download.is_some());
     Ok(Interface {

@@ -19,7 +19,7 @@ use super::step::Step;
 use super::transaction::{execute, lock};
 use crate::autorate::{Assignment, RateControl, Target};
 use crate::diagnostic::{log, say, UsageError};
-use crate::shaping::Way;
+use crate::shaping::{Range, Way};
 use crate::{kernel, runtime};
 use anyhow::{ensure, Context, Result};
 use aqm_netlink::{Events, Link, Netlink};
@@ -303,7 +303,15 @@ impl Follower<'_> {
 
 /// Raises the limit on open files to what rate control needs.
 fn reserve_descriptors(interfaces: &[Interface]) -> Result<()> {
-    let probed = interfaces.iter().filter(|it| !it.reflectors.is_empty());
+    let has_range = |it: &Interface| {
+        it.upload
+            .iter()
+            .chain(&it.download)
+            .any(|it| it.range.is_some())
+    };
+    let probed = interfaces
+        .iter()
+        .filter(|it| has_range(it) || !it.reflectors.is_empty());
     let count = probed.count();
     let needed = (count * PROBE_SOCKETS + OTHER_DESCRIPTORS) as libc::rlim_t;
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -317,12 +325,14 @@ fn reserve_descriptors(interfaces: &[Interface]) -> Result<()> {
     Ok(setrlimit(Resource::RLIMIT_NOFILE, soft.max(needed), hard)?)
 }
 
-/// The directions that have a range and a qdisc of ours.
+/// The directions with a qdisc of ours that have a range, or a fixed rate and reflectors to watch it by.
 fn assignment(snapshot: &Snapshot, goal: &Goal) -> Option<Assignment> {
     let ways = goal.ways.as_ref().ok()?;
     let devices = [Some(goal.link), snapshot.named(&ifb_name(&goal.link.name))];
     let targets = Way::BOTH.map(|way| {
-        let (range, device) = (ways[way as usize].as_ref()?.range?, devices[way as usize]?);
+        let (wanted, device) = (ways[way as usize].as_ref()?, devices[way as usize]?);
+        let fixed = (wanted.shaper.rate()).filter(|_| !goal.interface.reflectors.is_empty());
+        let range = (wanted.range).or(fixed.map(|max| Range { min: max, max }))?;
         let root = snapshot.tree(device).root.as_ref();
         let root = root.filter(|root| HANDLES.contains(&root.handle))?;
         Some(Target {

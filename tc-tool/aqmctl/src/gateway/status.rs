@@ -290,6 +290,9 @@ fn compare(
             Some(_) => {}
         }
     }
+    if let Some((cause, remedy)) = root.and_then(|root| Some(reports.of(root)?.fault?.explain())) {
+        finding.add(Severity::Fault, cause, remedy);
+    }
     Some(finding)
 }
 

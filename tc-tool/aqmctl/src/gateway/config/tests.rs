@@ -100,7 +100,6 @@ fn a_fault_in_version_2_gets_its_line_and_the_remedy() {
         ("start", "stat", 7, "mean \"start\""),
         ("192.0.2.1", "example.net", 9, "\"example.net\""),
         ("192.0.2.1", "127.0.0.1", 9, "remote"),
-        ("reflectors", "# reflectors", 5, "answer pings"),
         ("ack-filter", "flowblind", 5, "flow queueing"),
         ("false", "'no'", 10, "false"),
     ] {

@@ -5,11 +5,11 @@
 //! A timestamp request (RFC 792) needs a raw socket, and so `CAP_NET_RAW`. Without that, and for
 //! IPv6, which has none, echo requests go through a ping socket, which needs no capability.
 
-use super::delay::{Probe, Reply};
+use super::{Exit, Probe, Reply};
 use aqm_netlink::attribute::field;
 use nix::sys::socket::{
-    recvmsg, sendto, setsockopt, socket, sockopt, AddressFamily, ControlMessageOwned, MsgFlags,
-    SockFlag, SockProtocol, SockType, SockaddrStorage,
+    bind, recvmsg, sendto, setsockopt, socket, sockopt, AddressFamily, ControlMessageOwned,
+    MsgFlags, SockFlag, SockProtocol, SockType, SockaddrStorage,
 };
 use nix::sys::time::TimeSpec;
 use std::collections::VecDeque;
@@ -19,57 +19,87 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant, SystemTime};
 
-const ECHO: [u8; 2] = [8, 128];
+pub(super) const ECHO: [u8; 2] = [8, 128];
 const ECHO_REPLY: [u8; 2] = [0, 129];
 const TIMESTAMP: u8 = 13;
 const TIMESTAMP_REPLY: u8 = 14;
 
 /// The probes that can await a reply: five seconds' worth.
-const MAX_PENDING: usize = 128;
+const MAX_PENDING: usize = 256;
 
 /// The most packets read at a time. A raw socket gets everybody's ICMP.
 const MAX_READS: usize = 256;
 
-struct Socket {
+pub(super) struct Socket {
     fd: OwnedFd,
+    is_ipv6: bool,
     is_raw: bool,
 }
 
+pub(super) struct Packet {
+    pub source: IpAddr,
+    /// How long ago the kernel received it.
+    age: Duration,
+    /// The start of the message, padded with zeros.
+    pub icmp: [u8; 64],
+}
+
+/// A timestamp request's three times stay 0, so a reflector cannot pass ours off as its own.
+pub(super) fn request(kind: u8, identifier: u16, sequence: u16) -> [u8; 20] {
+    let mut packet = [0; 20];
+    packet[0] = kind;
+    packet[4..6].copy_from_slice(&identifier.to_be_bytes());
+    packet[6..8].copy_from_slice(&sequence.to_be_bytes());
+    let checksum = internet_checksum::checksum(&packet);
+    packet[2..4].copy_from_slice(&checksum);
+    packet
+}
+
 impl Socket {
-    fn open(device: &str, is_ipv6: bool) -> nix::Result<Self> {
-        let (family, protocol, sorts) = match is_ipv6 {
-            false => (
-                AddressFamily::Inet,
-                SockProtocol::Icmp,
-                [SockType::Raw, SockType::Datagram],
-            ),
-            true => (
-                AddressFamily::Inet6,
-                SockProtocol::IcmpV6,
-                [SockType::Datagram, SockType::Raw],
-            ),
+    pub fn open(exit: &Exit, is_ipv6: bool, sort: SockType) -> nix::Result<Self> {
+        let (family, protocol) = match is_ipv6 {
+            false => (AddressFamily::Inet, SockProtocol::Icmp),
+            true => (AddressFamily::Inet6, SockProtocol::IcmpV6),
         };
-        let open = |sort| {
-            let fd = socket(
-                family,
-                sort,
-                SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC,
-                protocol,
+        let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+        let fd = socket(family, sort, flags, protocol)?;
+        setsockopt(&fd, sockopt::BindToDevice, &(&exit.device).into())?;
+        setsockopt(&fd, sockopt::ReceiveTimestampns, &true)?;
+        if let Some(source) = exit.source {
+            bind(
+                fd.as_raw_fd(),
+                &SockaddrStorage::from(SocketAddr::new(source, 0)),
             )?;
-            Ok(Self {
-                fd,
-                is_raw: sort == SockType::Raw,
-            })
-        };
-        let socket = open(sorts[0]).or_else(|_: nix::Error| open(sorts[1]))?;
-        setsockopt(&socket.fd, sockopt::BindToDevice, &device.into())?;
-        setsockopt(&socket.fd, sockopt::ReceiveTimestampns, &true)?;
-        Ok(socket)
+        }
+        let is_raw = sort == SockType::Raw;
+        Ok(Self {
+            fd,
+            is_ipv6,
+            is_raw,
+        })
     }
 
-    /// The next packet's source, and how long ago the kernel received it.
-    fn receive(&self, buffer: &mut [u8]) -> nix::Result<Option<(IpAddr, Duration)>> {
-        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(TimeSpec));
+    pub fn set_hop_limit(&self, hops: u8) -> nix::Result<()> {
+        match self.is_ipv6 {
+            false => setsockopt(&self.fd, sockopt::Ipv4Ttl, &hops.into()),
+            true => setsockopt(&self.fd, sockopt::Ipv6Ttl, &hops.into()),
+        }
+    }
+
+    /// A packet that cannot be sent, for want of a route say, is one that is not answered.
+    pub fn send(&self, address: IpAddr, packet: &[u8]) {
+        let address = SockaddrStorage::from(SocketAddr::new(address, 0));
+        let _ = sendto(self.fd.as_raw_fd(), packet, &address, MsgFlags::empty());
+    }
+
+    /// Those that have come.
+    pub fn packets(&self) -> impl Iterator<Item = Packet> + '_ {
+        (0..MAX_READS).map_while(|_| self.receive().ok()).flatten()
+    }
+
+    fn receive(&self) -> nix::Result<Option<Packet>> {
+        let (mut buffer, mut control) = ([0; 128], nix::cmsg_space!(TimeSpec));
+        let mut parts = [IoSliceMut::new(&mut buffer)];
         let message = recvmsg::<SockaddrStorage>(
             self.fd.as_raw_fd(),
             &mut parts,
@@ -86,7 +116,16 @@ impl Socket {
             let ipv4 = address.as_sockaddr_in().map(|it| it.ip().into());
             ipv4.or(address.as_sockaddr_in6().map(|it| it.ip().into()))
         });
-        Ok(source.map(|source| (source, age.unwrap_or_default())))
+        // Only a raw IPv4 socket gives the IP header.
+        let header = match self.is_raw && !self.is_ipv6 {
+            true => usize::from(buffer[0] & 15) * 4,
+            false => 0,
+        };
+        Ok(source.map(|source| Packet {
+            source,
+            age: age.unwrap_or_default(),
+            icmp: field(&buffer, header),
+        }))
     }
 }
 
@@ -115,14 +154,19 @@ pub struct Prober {
 }
 
 impl Prober {
-    pub fn open(device: &str, reflectors: &[IpAddr]) -> nix::Result<Self> {
+    pub fn open(exits: &[Exit; 2], reflectors: &[IpAddr]) -> nix::Result<Self> {
         let opened = [false, true].map(|is_ipv6| {
             let is_needed = reflectors
                 .iter()
                 .any(|address| address.is_ipv6() == is_ipv6);
-            is_needed.then(|| Socket::open(device, is_ipv6)).transpose()
+            let open = |sort| Socket::open(&exits[usize::from(is_ipv6)], is_ipv6, sort);
+            let either = || match is_ipv6 {
+                false => open(SockType::Raw).or_else(|_| open(SockType::Datagram)),
+                true => open(SockType::Datagram).or_else(|_| open(SockType::Raw)),
+            };
+            is_needed.then(either).transpose()
         });
-        let random = RandomState::new().hash_one(device);
+        let random = RandomState::new().hash_one(reflectors);
         Ok(Self {
             sockets: usable(opened)?,
             reflectors: reflectors.to_vec(),
@@ -136,7 +180,6 @@ impl Prober {
         reflector.is_ipv4() && self.sockets[0].as_ref().is_some_and(|socket| socket.is_raw)
     }
 
-    /// A probe that cannot be sent, for want of a route say, is one that is not answered.
     pub fn send(
         &mut self,
         Probe {
@@ -151,18 +194,11 @@ impl Prober {
             return;
         };
         self.sequence = self.sequence.wrapping_add(1);
-        // A timestamp request's three times stay 0, so a reflector cannot pass ours off as its own.
-        let mut packet = [0; 20];
-        packet[0] = if is_timestamp {
+        let kind = if is_timestamp {
             TIMESTAMP
         } else {
             ECHO[family]
         };
-        packet[4..6].copy_from_slice(&self.identifier.to_be_bytes());
-        packet[6..8].copy_from_slice(&self.sequence.to_be_bytes());
-        let checksum = internet_checksum::checksum(&packet);
-        packet[2..4].copy_from_slice(&checksum);
-
         self.pending.truncate(MAX_PENDING);
         let (sequence, sent) = (self.sequence, start.elapsed());
         self.pending.push_front(Pending {
@@ -170,8 +206,7 @@ impl Prober {
             sequence,
             sent,
         });
-        let address = SockaddrStorage::from(SocketAddr::new(address, 0));
-        let _ = sendto(socket.fd.as_raw_fd(), &packet, &address, MsgFlags::empty());
+        socket.send(address, &request(kind, self.identifier, sequence));
     }
 
     /// The replies that have come, each to a probe of ours and only once.
@@ -179,21 +214,8 @@ impl Prober {
         let mut replies = Vec::new();
         for (family, socket) in self.sockets.iter().enumerate() {
             let Some(socket) = socket else { continue };
-            for _ in 0..MAX_READS {
-                let mut buffer = [0; 128];
-                let Ok(received) = socket.receive(&mut buffer) else {
-                    break;
-                };
-                let Some((source, age)) = received else {
-                    continue;
-                };
-                // Only a raw IPv4 socket gives the IP header.
-                let header = if socket.is_raw && family == 0 {
-                    usize::from(buffer[0] & 15) * 4
-                } else {
-                    0
-                };
-                let icmp = &buffer[header..];
+            for Packet { source, age, icmp } in socket.packets() {
+                let icmp = &icmp[..];
                 let is_timestamp = family == 0 && icmp[0] == TIMESTAMP_REPLY;
                 // A ping socket has its own identifier, and gets no other's replies.
                 let is_ours = !socket.is_raw || field(icmp, 4) == self.identifier.to_be_bytes();

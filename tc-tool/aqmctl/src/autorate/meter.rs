@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the link has lately carried. Times are in seconds, and rates in bytes a second.
+//!
+//! A download has crossed the link when it is counted. An upload is counted before the modem, and
+//! has crossed when the probe behind it has.
+
+use std::collections::VecDeque;
+
+/// The time over which a throughput is measured: 60 packets at 4 Mbit/s.
+pub const WINDOW: f64 = 0.19;
+
+/// Counts are kept for as long as a probe can wait in a modem.
+const MAX_WAIT: f64 = 5.0;
+
+#[derive(Clone, Copy)]
+struct Point {
+    time: f64,
+    bytes: u64,
+    /// The rate of the window that ends here.
+    rate: f64,
+}
+
+#[derive(Default)]
+pub struct Meter {
+    counts: VecDeque<(f64, u64)>,
+    window: VecDeque<Point>,
+}
+
+impl Meter {
+    pub fn count(&mut self, now: f64, bytes: u64) {
+        while self.counts.front().is_some_and(|it| now - it.0 > MAX_WAIT) {
+            self.counts.pop_front();
+        }
+        self.counts.push_back((now, bytes));
+    }
+
+    /// What had been counted at the time `counted` had crossed the link at `time`.
+    pub fn cross(&mut self, counted: f64, time: f64) {
+        let after = self.counts.partition_point(|it| it.0 <= counted);
+        let Some(&(_, bytes)) = self.counts.get(after.wrapping_sub(1)) else {
+            return;
+        };
+        if self.window.back().is_some_and(|last| time <= last.time) {
+            return;
+        }
+        while self
+            .window
+            .get(1)
+            .is_some_and(|it| time - it.time >= WINDOW)
+        {
+            self.window.pop_front();
+        }
+        let since = |first: &Point| bytes.saturating_sub(first.bytes) as f64 / (time - first.time);
+        let first = self
+            .window
+            .front()
+            .filter(|first| time - first.time > WINDOW / 3.0);
+        let rate = first.map_or(self.rate(), since);
+        self.window.push_back(Point { time, bytes, rate });
+    }
+
+    pub fn rate(&self) -> f64 {
+        self.window.back().map_or(0.0, |last| last.rate)
+    }
+
+    /// Forgets the past, and gives the highest rate of the last window.
+    pub fn restart(&mut self) -> f64 {
+        let highest = self.window.iter().map(|it| it.rate).fold(0.0, f64::max);
+        self.window.drain(..self.window.len().saturating_sub(1));
+        highest
+    }
+}
