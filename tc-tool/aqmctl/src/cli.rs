@@ -3,7 +3,7 @@
 //! The command line, and the exit status.
 
 use crate::diagnostic::{log, UsageError};
-use crate::{analyze, doctor, gateway, generate, kinds, modify, observe, place, show};
+use crate::{analyze, doctor, gateway, generate, kinds, measure, modify, observe, place, show};
 use aqm_netlink::Verb;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use std::io;
@@ -48,6 +48,10 @@ enum Command {
     },
     /// Tell whether a setting will be stable on a link; needs no privilege
     Analyze(analyze::Question),
+    /// Measure a link, write its configuration, apply that, and test it
+    Setup(measure::Setup),
+    /// Load a link, and tell how much delay that adds and what to change
+    Test(measure::Test),
     /// Shape uploads and downloads as a configuration file says
     Apply(gateway::Apply),
     /// Undo what apply has set up
@@ -89,6 +93,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Show { details, selection } => {
             show::run(&selection, cli.stats, cli.details || details, cli.json)
         }
+        Command::Setup(setup) => setup.run(cli.json),
+        Command::Test(test) => test.run(cli.json),
         Command::Apply(apply) => apply.run(cli.json),
         Command::Down(down) => down.run(cli.json),
         Command::Status(status) => status.run(cli.json),

@@ -13,6 +13,7 @@ mod gateway;
 mod generate;
 mod kernel;
 mod kinds;
+mod measure;
 mod modify;
 mod observe;
 mod place;

@@ -33,7 +33,7 @@ pub fn announce_follower() -> Option<UnixDatagram> {
     UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(FOLLOWER).ok()?).ok()
 }
 
-fn has_follower() -> bool {
+pub fn has_follower() -> bool {
     let address = SocketAddr::from_abstract_name(FOLLOWER);
     (address.and_then(|address| UnixDatagram::unbound()?.connect_addr(&address))).is_ok()
 }

@@ -24,6 +24,9 @@ fn a_wrong_command_line_exits_with_2_and_names_the_fault() {
         ("-j record --format csv", "contradicts"),
         ("-j metrics", "no JSON"),
         ("-j import none", "no JSON"),
+        ("test --iperf3 host:0", "port from 1 to 65535"),
+        ("test --url ftp://host/file", "http://"),
+        ("setup --reflector localhost", "remote host's IP address"),
         ("watch --count 0", "--count"),
         ("apply --dry-run /dev/zero", "over 1 MB"),
     ] {

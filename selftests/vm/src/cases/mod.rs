@@ -47,6 +47,7 @@ mod reconcile;
 mod redtail;
 mod scale;
 mod service;
+mod setup;
 mod showing;
 mod soak;
 mod tdc;

@@ -27,6 +27,6 @@ mod transaction;
 
 pub use apply::{Apply, Down};
 pub use import::Import;
-pub use marks::{HANDLES, IFB_PREFIX};
+pub use marks::{ifb_name, HANDLES, IFB_PREFIX};
 
 pub const CONFIGURATION: &str = "/etc/aqmctl.toml";
