@@ -11,6 +11,7 @@ pub mod gateway;
 pub mod home;
 pub mod modem;
 pub mod modules;
+pub mod pppoe;
 mod router;
 pub mod scenario;
 mod schedule;

@@ -2,12 +2,13 @@
 
 //! A home behind a modem with a long FIFO: a host, the gateway, the modem, and the far end.
 
-use super::{gateway::eventually, repeat};
+use super::{gateway::eventually, pppoe, repeat};
 use anyhow::Result;
 use aqm_bench::{Batch, Daemon, Namespace};
 use socket2::SockRef;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -18,6 +19,8 @@ pub const SERVER: &str = "10.9.2.2";
 
 const FLOWS: usize = 4;
 const GAME_HERTZ: f64 = 60.0;
+/// The payload of a game, in Mbit/s.
+pub const GAME_MBIT: f64 = GAME_HERTZ * 96.0 * 8e-6;
 /// How often the link's rate can change, on a wire and on a radio.
 const CHANGES_HERTZ: [f64; 2] = [4.0, 20.0];
 
@@ -30,6 +33,8 @@ pub struct Home {
     pub modem: Namespace,
     /// The addresses of the host and of the far end.
     pub ends: [&'static str; 2],
+    /// The seconds at the start of a load that the game's figures leave out.
+    pub warm_up: f64,
     tc: Batch,
     is_radio: bool,
     daemons: Vec<Daemon>,
@@ -107,6 +112,7 @@ impl Home {
             tc: Batch::new(&modem, "tc")?,
             modem,
             ends: [HOST, SERVER],
+            warm_up: 0.0,
             is_radio: false,
             daemons: Vec::new(),
             rates: [0.0; 2],
@@ -154,28 +160,24 @@ impl Home {
 
     /// Moves them to a PPPoE session, `ppp0`.
     pub fn add_pppoe(&mut self) -> Result<()> {
-        self.gateway.run("ip address flush dev wan")?;
-        self.modem.run("ip address flush dev inner")?;
-        let both = "nodetach noauth noipv6 noccp mtu 1492 mru 1492 plugin pppoe.so";
-        std::fs::write(
-            "/tmp/pppoe-options",
-            "noauth noipv6 noccp mtu 1492 mru 1492",
-        )?;
-        let server = "-F -k -I inner -L 10.9.1.2 -R 10.9.1.1 -N 1 -O /tmp/pppoe-options";
-        for (namespace, program, line) in [
-            (&self.modem, "pppoe-server", server),
+        for (namespace, device, address, network) in [
+            (&self.gateway, "wan", "10.9.1.1 peer 10.9.1.2", "default"),
             (
-                &self.gateway,
-                "pppd",
-                &format!("{both} nic-wan noipdefault defaultroute"),
+                &self.modem,
+                "inner",
+                "10.9.1.2 peer 10.9.1.1",
+                "10.9.0.0/24",
             ),
         ] {
-            let arguments = Vec::from_iter(line.split(' '));
-            self.daemons
-                .push(Daemon::start(namespace, program, &arguments)?);
+            self.daemons.push(pppoe::open(namespace, device)?);
+            let script = [
+                format!("address flush dev {device}"),
+                format!("address add {address} dev ppp0"),
+                format!("route add {network} dev ppp0"),
+            ];
+            namespace.batch("ip", &script)?;
         }
-        eventually(|| self.modem.run("ip route add 10.9.0.0/24 via 10.9.1.1"))?;
-        eventually(|| self.gateway.run(&format!("ip route get {SERVER}"))).map(drop)
+        eventually(|| self.host.run(&format!("ping -c 1 -W 1 {SERVER}"))).map(drop)
     }
 
     /// Makes the loads use IPv6, and leaves the gateway no other default route.
@@ -257,8 +259,13 @@ impl Home {
         let loads = ways.map(|way| Ok((way, Load::open(ends[way].0, ends[way].1, ends[way].2)?)));
         let (loads, mut bits) = (loads.collect::<Result<Vec<_>>>()?, [0.0; 2]);
         let hertz = CHANGES_HERTZ[usize::from(self.is_radio)];
+        let span = self.warm_up..seconds;
         thread::scope(|scope| {
-            let games = Vec::from_iter(loads.iter().map(|(_, load)| load.start(scope, seconds)));
+            let games = Vec::from_iter(
+                loads
+                    .iter()
+                    .map(|(_, load)| load.start(scope, span.clone())),
+            );
             let other = scope.spawn(meanwhile);
             let changes = repeat(hertz, seconds, |tick| {
                 let rates = rates(f64::from(tick) / hertz);
@@ -326,7 +333,7 @@ impl Load {
     fn start<'a>(
         &'a self,
         scope: &'a thread::Scope<'a, '_>,
-        seconds: f64,
+        game: Range<f64>,
     ) -> thread::ScopedJoinHandle<'a, [f64; 2]> {
         for [sender, receiver] in &self.flows {
             let (mut sender, mut receiver) = (sender, receiver);
@@ -340,7 +347,7 @@ impl Load {
         }
         let ([server, player], start) = (&self.game, Instant::now());
         scope.spawn(move || {
-            repeat(GAME_HERTZ, seconds, |_| {
+            repeat(GAME_HERTZ, game.end, |_| {
                 let time = start.elapsed().as_secs_f64().to_ne_bytes();
                 Ok(server.send(&[time; 12].concat()).map(drop)?)
             })
@@ -348,13 +355,17 @@ impl Load {
         scope.spawn(move || {
             let (mut delays, mut time) = (Vec::new(), [0; 8]);
             while player.recv(&mut time).is_ok() {
-                delays.push((start.elapsed().as_secs_f64() - f64::from_ne_bytes(time)) * 1e3);
+                let sent = f64::from_ne_bytes(time);
+                delays.push((sent, (start.elapsed().as_secs_f64() - sent) * 1e3));
             }
+            let least = delays.iter().map(|it| it.1).fold(f64::MAX, f64::min);
+            delays.retain(|it| it.0 >= game.start);
+            let mut delays = Vec::from_iter(delays.into_iter().map(|it| it.1 - least));
             delays.sort_by(f64::total_cmp);
             [50, 95].map(|percent| {
                 delays
                     .get(delays.len() * percent / 100)
-                    .map_or(f64::NAN, |delay| delay - delays[0])
+                    .map_or(f64::NAN, |&delay| delay)
             })
         })
     }

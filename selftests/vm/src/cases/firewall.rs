@@ -2,10 +2,10 @@
 
 //! `aqmctl apply` beside a firewall and a flowtable, and downloads that are shaped on a `lan`.
 
-use crate::bench::gateway::{configure, eventually, Follower, Gateway, BOTH, FILE};
+use crate::bench::gateway::{configure, Follower, Gateway, BOTH, FILE};
 use crate::bench::home::{script, Home, RATES, SHAPED};
+use crate::bench::pppoe;
 use crate::cases::prelude::*;
-use aqm_bench::Daemon;
 use std::{fs, thread, time::Duration};
 
 inventory::submit!(File(|suite| {
@@ -180,21 +180,9 @@ fn a_flowtable_below_a_vlan_is_named() -> Result<()> {
     home.router.run(&unprivileged).map(drop)
 }
 
-/// Holds a PPPoE session on `near`, and its device `ppp0`.
-const SESSION: &str = "
-import ctypes, fcntl, os, socket, struct, time
-session = socket.socket(24, socket.SOCK_STREAM, 0)
-address = struct.pack('=HIH6s16s', 24, 0, 1, b'\\2' * 6, b'near')
-assert ctypes.CDLL(None).connect(session.fileno(), address, len(address)) == 0
-fcntl.ioctl(os.open('/dev/ppp', os.O_RDWR), 0xc004743e, struct.pack('i', 0))
-time.sleep(600)
-";
-
 fn a_flowtable_below_pppoe_is_named() -> Result<()> {
     let gateway = Gateway::new()?;
-    let _ = gateway.run("modprobe pppoe");
-    let _session = Daemon::start(gateway.namespace(), "python3", &["-c", SESSION])?;
-    eventually(|| gateway.run("ip link set ppp0 up"))?;
+    let _session = pppoe::open(gateway.namespace(), "near")?;
     let flowtable = |device| {
         gateway.run(&format!(
             "nft flush ruleset ; add table inet home ; add flowtable inet home fast {{ hook ingress priority 0 ; devices = {{ {device} }} ; }}"

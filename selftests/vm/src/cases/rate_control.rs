@@ -41,44 +41,38 @@ inventory::submit!(File(|suite| {
         .cost(10)
         .sample(0);
     let pauses = ["upload 50", "upload 100", "download 50", "download 100"];
-    (suite
+    suite
         .each(UserMode, a_link_that_pauses_stays_full, pauses)
-        .cost(20))
-    .sample(0);
-    (suite
+        .cost(20)
+        .sample(1);
+    suite
         .each(
             UserMode,
             a_link_that_spikes_and_hands_over_is_followed,
             WAYS,
         )
-        .cost(30))
-    .sample(0);
+        .cost(30)
+        .sample(1);
     let routes = ["main", "table", "vlan", "pppoe", "ipv6"];
-    (suite
+    suite
         .each(
             UserMode,
             reflectors_are_found_and_the_rate_outlives_a_restart,
             routes,
         )
-        .cost(5))
-    .sample(1);
-    (suite
+        .cost(5)
+        .sample(2);
+    suite
         .add(UserMode, light_traffic_keeps_its_rate_when_the_path_changes)
-        .cost(5))
-    .sample(0);
-    (suite
+        .cost(5);
+    suite
         .add(UserMode, two_noisy_reflectors_are_discounted)
-        .cost(10))
-    .sample(0);
-    (suite
-        .each(
-            UserMode,
-            status_fails_for_a_queue_that_stays,
-            ["fixed", "skipped"],
-        )
-        .cost(5))
-    .sample(0);
-    (suite.add(UserMode, an_idle_link_is_seldom_probed).cost(5)).sample(0);
+        .cost(10);
+    let causes = ["fixed", "skipped"];
+    suite
+        .each(UserMode, status_fails_for_a_queue_that_stays, causes)
+        .cost(5);
+    suite.add(UserMode, an_idle_link_is_seldom_probed).cost(5);
 }));
 
 const WAYS: [&str; 2] = ["upload", "download"];
@@ -454,7 +448,7 @@ fn an_idle_link_is_seldom_probed() -> Result<()> {
     configure(&format!("download = {RANGE}"))?;
     let _follower = Follower::start(&home.gateway, "")?;
     let bytes = || -> Result<f64> {
-        thread::sleep(Duration::from_secs(360));
+        thread::sleep(Duration::from_secs(900));
         let link: Value = serde_json::from_str(&home.gateway.run("ip -j -s link show wan")?)?;
         let ways = ["rx", "tx"].map(|way| link[0]["stats64"][way]["bytes"].as_f64());
         ways.into_iter().sum::<Option<f64>>().context("no counters")
@@ -462,7 +456,7 @@ fn an_idle_link_is_seldom_probed() -> Result<()> {
     let (before, after) = (bytes()?, bytes()?);
     expect(
         "MB in 31 days",
-        (after - before) * 240.0 * 31.0 / 1e6,
+        (after - before) * 96.0 * 31.0 / 1e6,
         0.1..5.0,
     )
 }

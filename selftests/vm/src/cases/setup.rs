@@ -3,7 +3,7 @@
 //! `aqmctl setup` and `test`, behind a modem whose FIFO holds 300 ms.
 
 use crate::bench::gateway::{aqmctl, expect_aqmctl, Follower, FILE};
-use crate::bench::modem::{Home, SERVER};
+use crate::bench::modem::{Home, GAME_MBIT, SERVER};
 use crate::cases::prelude::*;
 use aqm_bench::Daemon;
 use serde_json::Value;
@@ -13,42 +13,35 @@ use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 inventory::submit!(File(|suite| {
-    let slow = ["2 6 vlan", "2 6 pppoe", "2 6 ipv6"];
-    (suite
+    let slow = ["2 8 vlan", "2 8 pppoe", "2 8 ipv6", "1 16 ethernet"];
+    suite
         .each(UserMode, one_command_shapes_a_link, slow)
-        .cost(10))
-    .sample(1);
-    let others = ["1 16 ethernet", "20 100 pppoe"];
-    (suite
-        .each(UserMode, one_command_shapes_a_link, others)
-        .cost(60))
-    .sample(0);
-    (suite
-        .each(UserMode, one_command_shapes_a_link, ["50 500 ethernet"])
-        .cost(300))
-    .soak();
-    (suite
+        .cost(10)
+        .sample(2);
+    let fast = ["10 50 ipv6", "20 100 pppoe", "50 500 vlan"];
+    suite
+        .each(UserMode, one_command_shapes_a_link, fast)
+        .cost(100)
+        .sample(0);
+    suite
         .add(UserMode, a_link_that_varies_gets_a_range)
-        .cost(15))
-    .sample(0);
-    (suite
+        .cost(15);
+    suite
         .add(UserMode, a_test_tells_a_good_rate_from_a_bad_one)
-        .cost(10))
-    .sample(0);
-    (suite
+        .cost(10);
+    suite
         .each(UserMode, a_web_server_makes_the_load, [200, 405])
-        .cost(10))
-    .sample(0);
-    (suite.add(UserMode, a_speed_test_is_watched).cost(10)).sample(0);
-    (suite.add(UserMode, a_bad_server_gives_no_rate).cost(10)).sample(0);
-    (suite
+        .cost(10)
+        .sample(1);
+    suite.add(UserMode, a_speed_test_is_watched).cost(10);
+    suite.add(UserMode, a_bad_server_gives_no_rate).cost(10);
+    suite
         .add(UserMode, an_interruption_changes_nothing)
-        .cost(20))
-    .sample(0);
+        .cost(20);
 }));
 
 /// Mbit/s up and down.
-const SLOW: [f64; 2] = [2.0, 6.0];
+const SLOW: [f64; 2] = [2.0, 8.0];
 
 fn home(rates: [f64; 2]) -> Result<(Home, Daemon)> {
     let _ = fs::remove_file(FILE);
@@ -74,19 +67,16 @@ fn expect_setup(gateway: &aqm_bench::Namespace, arguments: &str) -> Result<Strin
 /// Loads each direction from the LAN.
 fn expect_shaped(home: &mut Home, rates: [f64; 2]) -> Result<()> {
     let seconds = if rates[1] > 50.0 { 10.0 } else { 20.0 };
+    // Slow start fills the modem before any shaper behind it can answer.
+    home.warm_up = 3.0;
     let mut load = |loaded| home.load(loaded, seconds, |_| rates, || Ok(()));
     let outcomes = [
         load([true, false])?.remove(0),
         load([false, true])?.remove(0),
     ];
-    for it in &outcomes {
-        println!(
-            "goodput {:.3} of the link; the game's p95 {:.1} ms",
-            it.goodput, it.game[1]
-        );
-    }
     for (way, outcome) in outcomes.iter().enumerate() {
-        expect("goodput over the link", outcome.goodput, 0.85..)?;
+        let goodput = outcome.goodput + GAME_MBIT / rates[way];
+        expect("goodput over the link, with the game's", goodput, 0.85..)?;
         // On a slow link, no qdisc spares it the wait for a packet that is being sent.
         let packet_ms = 1514.0 * 8e-3 / rates[way];
         expect(
@@ -145,14 +135,14 @@ fn a_test_tells_a_good_rate_from_a_bad_one() -> Result<()> {
     let (home, _server) = home(SLOW)?;
     let test = format!("test --iperf3 {SERVER}");
     expect_aqmctl(&home.gateway, &test, 1, &["it is not shaped"])?;
-    apply(&home, "upload = '1.9mbit'\ndownload = '7mbit'")?;
+    apply(&home, "upload = '1.9mbit'\ndownload = '9mbit'")?;
     expect_aqmctl(
         &home.gateway,
         &test,
         1,
-        &["lower download from 7mbit to 5."],
+        &["lower download from 9mbit to 7."],
     )?;
-    apply(&home, "upload = '1.9mbit'\ndownload = '5.5mbit'")?;
+    apply(&home, "upload = '1.9mbit'\ndownload = '7.5mbit'")?;
     let text = (home.gateway).run(&format!("aqmctl -j {test} wan --reflector 10.9.2.11"))?;
     println!("{text}");
     let found: Value = serde_json::from_str(&text)?;
@@ -162,7 +152,7 @@ fn a_test_tells_a_good_rate_from_a_bad_one() -> Result<()> {
             .as_f64()
             .context("no goodput")
     };
-    expect("Mbit/s down", mbit(0)?, 4.7..5.4)?;
+    expect("Mbit/s down", mbit(0)?, 6.5..7.3)?;
     expect("Mbit/s up", mbit(1)?, 1.7..1.9)
 }
 
@@ -210,7 +200,7 @@ fn a_web_server_makes_the_load(&status: &u16) -> Result<()> {
         let _ = home.gateway.run(&format!("curl http://{SERVER}/end"));
         file
     })?;
-    ensure!(file.contains("download = \"5.") && file.contains("upload = ") == (status == 200));
+    ensure!(file.contains("download = \"7.") && file.contains("upload = ") == (status == 200));
     match status {
         200 => expect_shaped(&mut home, SLOW),
         _ => Ok(()),
@@ -255,18 +245,18 @@ fn a_bad_server_gives_no_rate() -> Result<()> {
     fails(&format!("--iperf3 {SERVER}"), "busy")?;
     drop(other);
 
-    // The server's own link has the queue, and the reflector is before it.
-    let script = [
-        "qdisc replace dev eth0 root handle 5: htb",
-        "class add dev eth0 parent 5: classid 5:1 htb rate 3mbit",
-        "qdisc add dev eth0 parent 5:1 netem delay 30ms limit 100",
-        "filter add dev eth0 parent 5: protocol ip u32 match ip protocol 6 0xff flowid 5:1",
-    ];
-    home.far.batch("tc", &script.map(String::from))?;
-    fails(
-        &format!("--iperf3 {SERVER}"),
-        "the server is slower than the link",
-    )
+    // The server is slow by itself, and builds no queue that a ping meets.
+    let slow = "the server is slower than the link";
+    home.far
+        .run("tc qdisc replace dev eth0 root fq maxrate 500kbit")?;
+    fails(&format!("--iperf3 {SERVER}"), slow)?;
+
+    // Its own link has the queue, and only the provider's router tells that from ours.
+    home.far
+        .run("tc qdisc replace dev eth0 root netem rate 3mbit limit 50")?;
+    home.modem
+        .run("tc qdisc replace dev inner root netem delay 20ms rate 8mbit")?;
+    fails(&format!("--iperf3 {SERVER}"), slow)
 }
 
 fn an_interruption_changes_nothing() -> Result<()> {

@@ -15,8 +15,8 @@ const ACTIVE: usize = 3;
 /// The time between probes to any of the others, and between the first probes of an idle link.
 const BACKGROUND_GAP: f64 = 2.0;
 
-/// On an idle link that doubles up to this, which costs 2 MB a month, or 3 over IPv6.
-const MAX_IDLE_GAP: f64 = 120.0;
+/// On an idle link that doubles up to this, which costs 2.5 MB a month with the ARP that it causes.
+const MAX_IDLE_GAP: f64 = 300.0;
 
 /// A reflector is dead once it has left this many probes unanswered, for this long. A full modem
 /// delays a reply by less.

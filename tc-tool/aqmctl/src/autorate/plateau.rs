@@ -21,6 +21,9 @@ pub struct Plateau {
     sample: (f64, u64),
     /// The throughput, and since when it has held.
     level: Option<(f64, f64)>,
+    /// The most that was carried while the shaper was full. What stays after a fall from that is
+    /// only the traffic that was there beside a transfer.
+    peak: f64,
 }
 
 impl Plateau {
@@ -32,12 +35,31 @@ impl Plateau {
         self.sample = (now, reading.bytes);
         let throughput = reading.bytes.saturating_sub(bytes) as f64 / (now - start);
         let holds = |&(level, _): &(f64, f64)| (throughput - level).abs() < TOLERANCE * level;
+        self.peak = f64::from(was_saturated) * self.peak.max(throughput);
+        let begins = was_saturated && throughput > MAX_LOAD * self.peak;
         self.level = (self.level.filter(holds))
-            .or(was_saturated.then_some((throughput, now)))
+            .or(begins.then_some((throughput, now)))
             .filter(|_| throughput < MAX_LOAD * reading.rate);
     }
 
     pub fn is_reached(&self, now: f64) -> bool {
         self.level.is_some_and(|(_, since)| now - since > DURATION)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_that_outlasts_a_download_is_no_plateau() {
+        for (later, is_reached) in [(850, true), (300, false)] {
+            let (mut plateau, mut bytes) = (Plateau::default(), 0);
+            for second in 1..12 {
+                bytes += if second < 4 { 900 } else { later };
+                plateau.measure(second.into(), Reading { rate: 1e3, bytes }, second < 6);
+            }
+            assert_eq!(plateau.is_reached(11.0), is_reached, "{later}");
+        }
     }
 }

@@ -6,16 +6,21 @@ use super::Arguments;
 use crate::probe::{Exit, Wan};
 use crate::shaping::Way;
 use anyhow::{anyhow, bail, Context, Result};
+use nix::sys::signal::{kill, Signal};
+use nix::unistd::Pid;
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
 
 /// Enough to fill a link through a loss, and few enough for a slow one.
 const FLOWS: usize = 4;
 const IPERF3_PORT: u16 = 5201;
 const CONNECT_SECONDS: u32 = 4;
+const GRACE: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub struct Host(String, u16);
@@ -247,8 +252,18 @@ impl Load {
 }
 
 impl Drop for Load {
+    /// iperf3 gets a moment to tell its server, which would otherwise stay busy.
     fn drop(&mut self) {
+        let end = Instant::now() + GRACE;
         for child in &mut self.children {
+            if let Ok(None) = child.try_wait() {
+                let _ = kill(Pid::from_raw(child.id() as i32), Signal::SIGTERM);
+            }
+        }
+        for child in &mut self.children {
+            while matches!(child.try_wait(), Ok(None)) && Instant::now() < end {
+                thread::sleep(GRACE / 20);
+            }
             let _ = child.kill().and_then(|()| child.wait());
         }
     }

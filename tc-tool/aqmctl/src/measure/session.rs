@@ -6,7 +6,7 @@ use super::framing::Framing;
 use super::load::Server;
 use super::outcome::Outcome;
 use super::timeline::{Sample, Timeline};
-use super::Arguments;
+use super::{mbit, Arguments};
 use crate::diagnostic::log;
 use crate::gateway::ifb_name;
 use crate::kernel;
@@ -14,10 +14,11 @@ use crate::probe::{hops, Probe, Prober, Wan};
 use crate::shaping::Way;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use aqm_netlink::{Handle, Netlink, Qdisc};
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::net::IpAddr;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -44,8 +45,10 @@ pub struct Session {
     pub framing: Framing,
     pub server: Option<Server>,
     pub reflectors: Vec<IpAddr>,
+    /// How many hosts are pinged: the reflectors, and perhaps one that speaks only for downloads.
+    pinged: usize,
     prober: Prober,
-    signals: SignalFd,
+    is_interrupted: Arc<AtomicBool>,
     start: Instant,
     timeline: Timeline,
     rest: Range<f64>,
@@ -63,21 +66,22 @@ fn retransmitted() -> Option<u64> {
     columns.find(|it| it.0 == "RetransSegs")?.1.parse().ok()
 }
 
-fn find_reflectors(wan: &Wan, server: Option<IpAddr>) -> Result<Vec<IpAddr>> {
+/// Gives the reflectors, and one more that is beyond the link for downloads at least.
+fn find_reflectors(wan: &Wan, server: Option<IpAddr>) -> Result<(Vec<IpAddr>, Option<IpAddr>)> {
     let hops = hops::find(&wan.exits, server);
     let hops =
         hops.context("looking for routers to ping takes root, so use sudo or give --reflector")?;
     // The server comes last, as a queue on its own link would pass for one on ours.
-    let found = match server.filter(|_| hops.beyond.is_empty()) {
-        Some(server) => vec![server],
-        None => hops.best(),
-    };
+    if let Some(server) = server.filter(|_| hops.beyond.is_empty()) {
+        return Ok((vec![server], hops.first.filter(|_| hops.is_first_far)));
+    }
+    let found = hops.best();
     ensure!(
         !found.is_empty(),
         "no router beyond {} answers pings. Name a host there that does, with --reflector.",
         wan.layer.link.name
     );
-    Ok(found)
+    Ok((found, None))
 }
 
 /// The root qdiscs of upload and download, if somebody has added them.
@@ -116,16 +120,18 @@ impl Session {
             ),
             None => "This uses the data of your speed test, and under 1 MB for pings.".into(),
         });
-        let reflectors = match arguments.reflectors.is_empty() {
+        let (reflectors, first_hop) = match arguments.reflectors.is_empty() {
             true => find_reflectors(&wan, address)?,
-            false => arguments.reflectors.clone(),
+            false => (arguments.reflectors.clone(), None),
         };
-        let prober = Prober::open(&wan.exits, &reflectors);
+        let pinged = Vec::from_iter(reflectors.iter().copied().chain(first_hop));
+        let prober = Prober::open(&wan.exits, &pinged);
         let prober =
             prober.context("pinging takes root, or a group in net.ipv4.ping_group_range")?;
-        let stop = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
-        let signals = SignalFd::with_flags(&stop, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-        stop.thread_block()?;
+        let is_interrupted = Arc::default();
+        for signal in [SIGINT, SIGTERM, SIGHUP] {
+            signal_hook::flag::register(signal, Arc::clone(&is_interrupted))?;
+        }
         let [sent, received] = netlink.packets_and_bytes(link.index)?;
         let mut session = Self {
             netlink,
@@ -133,8 +139,9 @@ impl Session {
             framing,
             server,
             reflectors,
+            pinged: pinged.len(),
             prober,
-            signals,
+            is_interrupted,
             start,
             timeline: Timeline::default(),
             rest: 0.0..0.0,
@@ -164,6 +171,8 @@ impl Session {
         log(format_args!("Pinging {list} while the link is at rest..."));
         self.rest = self.now()..self.now() + REST;
         self.wait(REST)?;
+        // The next sample may count other qdiscs' drops.
+        self.rest.end = self.timeline.samples.last().map_or(0.0, |it| it.time);
         let mut delays = (0..self.reflectors.len()).map(|it| self.timeline.delay(it, &self.rest));
         ensure!(
             delays.any(|delay| delay.is_some()),
@@ -174,7 +183,7 @@ impl Session {
     }
 
     fn tick(&mut self) -> Result<()> {
-        ensure!(self.signals.read_signal()?.is_none(), "interrupted.");
+        ensure!(!self.is_interrupted.load(Ordering::Relaxed), "interrupted.");
         let counts = self.netlink.packets_and_bytes(self.wan.layer.link.index);
         let counts = counts.with_context(|| format!("{} has gone", self.name()))?;
         let [up, down] = [0, 1].map(|way| {
@@ -190,19 +199,9 @@ impl Session {
             let [packets, bytes] = counts[way].map(|count| count as f64);
             bytes - packets * self.framing.counted_headers - lost[way] * self.framing.segment
         });
-        let (time, reflector) = (
-            self.now(),
-            self.timeline.samples.len() % self.reflectors.len(),
-        );
+        let (time, reflector) = (self.now(), self.timeline.samples.len() % self.pinged);
         self.timeline.samples.push(Sample { time, payload });
-        let is_timestamp = false;
-        self.prober.send(
-            Probe {
-                reflector,
-                is_timestamp,
-            },
-            self.start,
-        );
+        self.prober.send(Probe::echo(reflector), self.start);
         thread::sleep(TICK);
         self.timeline
             .replies
@@ -305,21 +304,23 @@ impl Session {
                 timeline.delay(it, &span)?,
             ))
         };
-        let mut delays = Vec::from_iter((0..self.reflectors.len()).filter_map(both));
-        // The reflector in the middle speaks for all.
+        let count = [self.reflectors.len(), self.pinged][way as usize];
+        let mut delays = Vec::from_iter((0..count).filter_map(both));
+        // The reflector in the middle speaks for all, or the better of two.
         delays.sort_by(|a, b| (a.2.p95 - a.1.p95).total_cmp(&(b.2.p95 - b.1.p95)));
         let &(reflector, rest, loaded) = (delays.get(delays.len().saturating_sub(1) / 2))
             .ok_or_else(|| anyhow!("no ping was answered during the {name}."))?;
         let goodput = timeline.carried(way, &span, reflector);
         ensure!(
             goodput >= MIN_GOODPUT,
-            "the {name} did not pass through {}. Use a server beyond that link.",
+            "next to nothing of the {name} passed through {}. Use a working server beyond that link.",
             self.name()
         );
         ensure!(
             timeline.goodput(way, &self.rest) < goodput / 2.0,
             "other traffic kept the {name} busy while it should have been at rest. Try again without it."
         );
+        log(format_args!("The {name} carried {} Mbit/s.", mbit(goodput)));
         Ok(Outcome {
             way,
             goodput,

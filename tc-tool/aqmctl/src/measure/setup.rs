@@ -23,7 +23,7 @@ use std::process::Command;
 const SECONDS: u32 = 14;
 
 /// A fixed rate that adds more seconds than this at p95 is tried lower, by this factor.
-const GOAL: f64 = 0.015;
+const GOAL: f64 = 0.010;
 const STEP: f64 = 0.96;
 /// No such try begins later than this many seconds in, so that all ends within 90.
 const LAST_TRY: f64 = 72.0;
@@ -64,6 +64,7 @@ impl Setup {
 
         let text = match after.is_empty() {
             true => "The shaping has not been tested: run \"aqmctl test\".",
+            false if verdict.is_good => "The link is shaped, and stays fast under load.",
             false => &verdict.text,
         };
         if json {
@@ -178,8 +179,8 @@ impl Setup {
         let mut outcomes = session.measure(&Vec::from_iter(ways), test::SECONDS)?;
         for outcome in &mut outcomes {
             let way = outcome.way;
-            // No rate spares a probe the wait for a packet or two that are being sent.
-            let goal = GOAL + 2.0 * session.framing.segment / outcome.goodput;
+            // No rate spares a probe the wait for a packet that is being sent.
+            let goal = GOAL + session.framing.segment / outcome.goodput;
             while outcome.added() > goal && session.server.is_some() && session.now() < LAST_TRY {
                 let Some(Rate::Fixed(rate)) = plan.rates[way as usize] else {
                     break;

@@ -17,7 +17,7 @@ use serde_json::json;
 pub const SECONDS: u32 = 9;
 
 /// A load that carries less of a shaper's rate has not put it to the test.
-const MIN_LOAD: f64 = 0.6;
+const MIN_LOAD: f64 = 0.75;
 
 #[derive(clap::Args)]
 pub struct Test {
@@ -66,7 +66,8 @@ fn complaint(outcome: &Outcome, setting: Setting, efficiency: f64) -> Option<Str
             format!("lower the min of {name} to {}mbit", mbit(slowest / 2.0))
         }
         Setting::Range(_) => format!(
-            "the link moves faster than its rate can follow, so lower the max of {name} to {}mbit",
+            "the link moves faster than any rate can follow, so accept that, or give up its peaks \
+             and lower the max of {name} to {}mbit",
             mbit(share * slowest)
         ),
     };
@@ -90,7 +91,10 @@ impl Verdict {
         let is_shaped = |it| !matches!(setting(it), Setting::Unshaped);
         let text = match outcomes.iter().all(is_shaped) {
             _ if !complaints.is_empty() => complaints.join(" "),
-            true => format!("The load adds only {added:.0} ms of delay, so change nothing."),
+            true => format!(
+                "The load adds only {added:.0} ms of delay, so change nothing, unless the link \
+                 should carry far more: then run \"aqmctl setup --force\"."
+            ),
             false => format!(
                 "The load adds only {added:.0} ms of delay, so what is not shaped can stay so, \
                  unless the server is slower than the link."

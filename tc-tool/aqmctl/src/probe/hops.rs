@@ -24,8 +24,10 @@ const MAX_HOPS: u8 = 6;
 const WANTED: usize = 3;
 /// A geostationary satellite's round trip, and some.
 const WAIT: Duration = Duration::from_millis(900);
-/// A router that answers within this many seconds is probably in the same house.
+/// A router that answers within this many seconds is probably in the same house. Even a modem on
+/// USB answers within the second figure.
 const NEAR: f64 = 0.001;
+const FAR: f64 = 0.004;
 
 /// "Destination unreachable" and "time exceeded", for each family.
 const ERRORS: [[u8; 2]; 2] = [[3, 11], [1, 3]];
@@ -34,6 +36,8 @@ const ERRORS: [[u8; 2]; 2] = [[3, 11], [1, 3]];
 pub struct Hops {
     /// The next router, which may be the modem, and so on our side of the link.
     pub first: Option<IpAddr>,
+    /// Whether that one is too far away to be in the house.
+    pub is_first_far: bool,
     pub beyond: Vec<IpAddr>,
 }
 
@@ -73,6 +77,7 @@ fn choose(routers: Vec<(u8, IpAddr, f64)>) -> Hops {
     }
     Hops {
         first: first.first().map(|it| it.1),
+        is_first_far: first.first().is_some_and(|it| it.2 >= FAR),
         beyond: others.into_iter().take(WANTED).map(|it| it.1).collect(),
     }
 }
@@ -119,14 +124,7 @@ fn ping(exits: &[Exit; 2], routers: &[IpAddr]) -> nix::Result<Vec<Option<f64>>> 
     let mut times = vec![None; routers.len()];
     while start.elapsed() < WAIT && times.contains(&None) {
         for reflector in 0..routers.len() {
-            let is_timestamp = false;
-            prober.send(
-                Probe {
-                    reflector,
-                    is_timestamp,
-                },
-                start,
-            );
+            prober.send(Probe::echo(reflector), start);
         }
         thread::sleep(WAIT / 3);
         for reply in prober.replies(start) {

@@ -16,6 +16,15 @@ pub struct Probe {
     pub is_timestamp: bool,
 }
 
+impl Probe {
+    pub fn echo(reflector: usize) -> Self {
+        Self {
+            reflector,
+            is_timestamp: false,
+        }
+    }
+}
+
 /// Times are in seconds.
 #[derive(Clone, Copy, Debug)]
 pub struct Reply {
