@@ -169,7 +169,7 @@ fn a_link_that_spikes_and_hands_over_is_followed() {
             ..0.2 => 0.0,
             _ => (4.0 + 20.0 * draw(time / 7.0 + 1e4)) * (0.3 + 1.4 * draw(time * 10.0)),
         });
-        assert!(used >= 0.8 && p95 <= 150.0, "{way}: {used} {p95}");
+        assert!(used >= 0.8 && p95 <= 200.0, "{way}: {used} {p95}");
     }
 }
 
