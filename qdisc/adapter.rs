@@ -2,6 +2,9 @@
 
 //! Joins the core to the kernel: packets are `sk_buff`s, and a [`Qdisc`] is a `struct Qdisc`.
 
+#[path = "adapter_tree.rs"]
+mod tree;
+
 use crate::aqm::discipline::AnyKind;
 use crate::math::units::Nanos;
 use crate::net::context::{self, AttachPoint, Backlog, Call, Context, Control, Dequeue, Enqueue};
@@ -137,6 +140,10 @@ impl Packet for SkBuff {
         })
     }
 
+    fn outer_addresses(&self) -> Option<[Address; 2]> {
+        Some(self.flow_keys(false).addresses()?.map(halves))
+    }
+
     fn addresses_before_nat(&self) -> Option<[Address; 2]> {
         Some(self.ends_behind_nat()?.map(mapped))
     }
@@ -264,6 +271,11 @@ fn apply(
                 "leave out \"bandwidth\", or have only prio, htb or mq above this qdisc",
             ));
         }
+        if settings.kind().is_tree() && place == AttachPoint::WorkConserving {
+            return Err(Refusal::Conflict(
+                "a tree can have only prio, htb or mq above it",
+            ));
+        }
         if let AttachPoint::Multiqueue(count) = place {
             if u64::from(settings.value(&shared::FLOWS)).wrapping_mul(count.into()) > MAX_FLOWS {
                 return Err(Refusal::Conflict(
@@ -293,35 +305,54 @@ fn apply(
     }
 }
 
+/// A copy of the settings that the instances in use have.
+#[inline(never)]
+fn settings_of<A: AnyKind>(this: &mut Writer<'_, Qdisc<Linux, A>>) -> Result<KBox<Settings>> {
+    let kind = this.write(0, |qdisc, _| qdisc.settings().kind())?;
+    let mut settings = runtime::boxed(|| Settings::new(kind))?;
+    this.write(0, |qdisc, _| settings.clone_from(qdisc.settings()))?;
+    Ok(settings)
+}
+
 /// For each instance, what takes it to `settings`, or to a spare's unless it is among the first
-/// `in_use`. With `is_resize` there is nothing for one that already has the right queues.
-#[inline(always)]
+/// `in_use`. With `is_resize` there is nothing for one that already has the right queues. A tree
+/// gets at least `room` for classes.
+#[inline(never)]
 fn prepare<A: AnyKind>(
     this: &mut Writer<'_, Qdisc<Linux, A>>,
     settings: &mut Settings,
-    in_use: usize,
-    is_resize: bool,
+    (in_use, is_resize): (usize, bool),
+    room: u32,
 ) -> Result<runtime::Table<Option<Change<Linux, A>>>> {
-    let mut old = runtime::boxed(|| settings.clone())?;
+    let mut old = settings_of(this)?;
     let mut changes = runtime::table(this.instances(), || None)?;
     for (index, change) in (0..this.instances()).zip(changes.iter_mut()) {
         if index == in_use {
             settings.make_spare();
         }
-        this.write(index, |qdisc, _| old.clone_from(qdisc.settings()))?;
+        let had = this.write(index, |qdisc, _| {
+            old.clone_from(qdisc.settings());
+            qdisc.room()
+        })?;
         if !(is_resize && old.same_queues(settings)) {
-            *change = Some(Change::new(&old, settings).map_err(|NoMemory| ENOMEM)?);
+            let made = Change::new(&old, settings, [had, had.max(room)]);
+            *change = Some(made.map_err(|NoMemory| ENOMEM)?);
         }
     }
     Ok(changes)
 }
 
-/// The kind of a qdisc of this name, which may be its multiqueue root's.
+/// The kind of a qdisc of this name, which may be its multiqueue root's or its tree's.
 fn kind_named<A: AnyKind>(name: &[u8]) -> Option<&'static Kind> {
-    let base = name
-        .strip_suffix(Kind::MULTIQUEUE_SUFFIX.as_bytes())
-        .unwrap_or(name);
-    A::KINDS
+    let (base, kinds) = match name.strip_suffix(Kind::TREE_SUFFIX.as_bytes()) {
+        Some(base) => (base, A::TREE_KINDS),
+        None => (
+            name.strip_suffix(Kind::MULTIQUEUE_SUFFIX.as_bytes())
+                .unwrap_or(name),
+            A::KINDS,
+        ),
+    };
+    kinds
         .iter()
         .copied()
         .find(|kind| kind.name.as_bytes() == base)
@@ -334,6 +365,36 @@ fn no_memory(extack: &mut ExtAck<'_>) -> Error {
 
 fn put(attributes: &mut Attributes) -> impl FnMut(&Stat, u64) + '_ {
     |stat, value| attributes.extend(attribute::encode(stat.attr, Some(value)))
+}
+
+/// Applies a request to all instances, and gives a tree at least `room` for classes.
+#[inline(never)]
+fn change<A: AnyKind>(
+    this: &mut Writer<'_, Qdisc<Linux, A>>,
+    options: &[u8],
+    room: u32,
+    extack: &mut ExtAck<'_>,
+) -> Result {
+    // RTNL keeps other changes away. All is allocated before any lock is taken, and what it
+    // replaces is freed afterwards.
+    let mut settings = settings_of(this).map_err(|_| no_memory(extack))?;
+    let place = this.write(0, |_, context| context.attach_point())?;
+    apply(&mut settings, options, place, extack)?;
+    let mut changes = prepare(this, &mut settings, (this.in_use(), false), room)
+        .map_err(|_| no_memory(extack))?;
+    for (index, change) in (0..this.instances()).zip(changes.iter_mut().flatten()) {
+        this.write(index, |qdisc, context| {
+            qdisc.change(change, context);
+            while qdisc.is_over_limit(context) && context.drop_requeued() {
+                qdisc.count_drop(DropReason::Overlimit);
+            }
+            if let Some(time) = qdisc.next_departure(now()) {
+                context.watchdog_schedule(time.0);
+            }
+        })?;
+        while this.write(index, |qdisc, context| qdisc.shrink(context))? {}
+    }
+    Ok(())
 }
 
 impl<A: AnyKind> Queue for Qdisc<Linux, A> {
@@ -354,7 +415,9 @@ where
     const FIRST_PRIVATE_CLASS: u16 = FIRST_HOST;
 
     fn fixed_classes(name: &[u8]) -> u16 {
-        kind_named::<A>(name).map_or(0, |kind| kind.classes.len() as u16)
+        kind_named::<A>(name)
+            .filter(|kind| !kind.is_tree())
+            .map_or(0, |kind| kind.classes.len() as u16)
     }
 
     fn init(
@@ -400,37 +463,12 @@ where
     }
 
     fn change(this: &mut Writer<'_, Self>, options: &[u8], extack: &mut ExtAck<'_>) -> Result {
-        // RTNL keeps other changes away. All is allocated before any lock is taken, and what it
-        // replaces is freed afterwards.
-        let kind = this.write(0, |qdisc, _| qdisc.settings().kind())?;
-        let mut settings = runtime::boxed(|| Settings::new(kind)).map_err(|_| no_memory(extack))?;
-        let place = this.write(0, |qdisc, context| {
-            settings.clone_from(qdisc.settings());
-            context.attach_point()
-        })?;
-        apply(&mut settings, options, place, extack)?;
-        let mut changes =
-            prepare(this, &mut settings, this.in_use(), false).map_err(|_| no_memory(extack))?;
-        for (index, change) in (0..this.instances()).zip(changes.iter_mut().flatten()) {
-            this.write(index, |qdisc, context| {
-                qdisc.change(change, context);
-                while qdisc.is_over_limit(context) && context.drop_requeued() {
-                    qdisc.count_drop(DropReason::Overlimit);
-                }
-                if let Some(time) = qdisc.next_departure(now()) {
-                    context.watchdog_schedule(time.0);
-                }
-            })?;
-            while this.write(index, |qdisc, context| qdisc.shrink(context))? {}
-        }
-        Ok(())
+        change(this, options, 0, extack)
     }
 
     fn resize(this: &mut Writer<'_, Self>, in_use: usize) -> Result {
-        let kind = this.write(0, |qdisc, _| qdisc.settings().kind())?;
-        let mut settings = runtime::boxed(|| Settings::new(kind))?;
-        this.write(0, |qdisc, _| settings.clone_from(qdisc.settings()))?;
-        let mut changes = prepare(this, &mut settings, in_use, true)?;
+        let mut settings = settings_of(this)?;
+        let mut changes = prepare(this, &mut settings, (in_use, true), 0)?;
         for (index, change) in (0..this.instances()).zip(changes.iter_mut()) {
             if let Some(change) = change {
                 this.write(index, |qdisc, context| qdisc.resize(change, context))?;
@@ -455,10 +493,12 @@ where
         out.put(&attributes)
     }
 
+    #[inline(never)]
     fn class_after(this: &mut Reader<'_, Self>, minor: u16) -> Option<u16> {
         Self::class_after_in(this, minor, now())
     }
 
+    #[inline(never)]
     fn dump_class_stats(this: &mut Reader<'_, Self>, minor: u16, mut out: StatsDump<'_>) -> Result {
         let mut attributes = Attributes::new();
         let class =
@@ -485,6 +525,7 @@ macro_rules! module_of_kinds {
     ($($file:ident::$type:ident,)*) => {
         $($crate::net::registration::alias!(stringify!($file));)*
         $($crate::net::registration::alias!(concat!(stringify!($file), "_mq"));)*
+        $($crate::net::registration::alias!(concat!(stringify!($file), "_tree"));)*
 
         $crate::any_aqm!($crate::adapter::Linux, $($file::$type,)*);
 
@@ -496,9 +537,10 @@ macro_rules! module_of_kinds {
         impl $crate::net::runtime::Module for Kinds {
             fn init(module: &'static $crate::net::runtime::ThisModule) -> $crate::net::runtime::Result<Self> {
                 use $crate::{adapter::Linux, net::registration::Registration, qdisc::Qdisc};
-                let suffix = $crate::uapi::kind::Kind::MULTIQUEUE_SUFFIX;
+                use $crate::uapi::kind::Kind;
+                let suffixes = [Kind::MULTIQUEUE_SUFFIX, Kind::TREE_SUFFIX];
                 Ok(Self {
-                    $($file: Registration::new::<Qdisc<Linux, AnyAqm>>(module, stringify!($file), suffix)?,)*
+                    $($file: Registration::new::<Qdisc<Linux, AnyAqm>>(module, stringify!($file), suffixes)?,)*
                 })
             }
         }

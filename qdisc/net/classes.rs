@@ -17,10 +17,10 @@ use super::skb::SkBuff;
 use core::marker::PhantomData;
 use core::ptr;
 
-struct Table<T>(PhantomData<T>);
+pub(super) struct Table<T>(PhantomData<T>);
 
 impl<T: Operations> Table<T> {
-    const OPS: &'static bindings::Qdisc_class_ops = &bindings::Qdisc_class_ops {
+    pub(super) const OPS: &'static bindings::Qdisc_class_ops = &bindings::Qdisc_class_ops {
         leaf: Some(leaf),
         find: Some(find::<T>),
         walk: Some(walk::<T>),
@@ -223,7 +223,8 @@ unsafe extern "C" fn dump_stats<T: Operations>(
 ) -> c_int {
     // `walk` has checked the task. This checks the socket, which another user may have lent it.
     // SAFETY: The qdisc is valid, and a dump that has been started has its message.
-    let is_refused = || !unsafe { bindings::aqm_dump_is_for_net_admin(sch, dump) };
+    let is_refused =
+        || !unsafe { bindings::aqm_is_for_net_admin(sch, bindings::aqm_dump_message(dump)) };
     if class as u16 >= T::FIRST_PRIVATE_CLASS && is_refused() {
         return 0;
     }

@@ -343,12 +343,27 @@ bool aqm_task_is_net_admin(const struct Qdisc *sch)
  * Whether the message is for one socket alone, whose opener may administer the device. Only a
  * dump's message has its socket yet: any other goes to all who listen to RTNLGRP_TC.
  */
-bool aqm_dump_is_for_net_admin(const struct Qdisc *sch, const struct gnet_dump *dump)
+bool aqm_is_for_net_admin(const struct Qdisc *sch, const struct sk_buff *message)
 {
-	const struct sock *sk = dump->skb->sk;
+	const struct sock *sk = message->sk;
 
 	return sk && sk->sk_socket && sk->sk_socket->file &&
 	       file_ns_capable(sk->sk_socket->file, dev_net(qdisc_dev(sch))->user_ns, CAP_NET_ADMIN);
+}
+
+struct sk_buff *aqm_dump_message(const struct gnet_dump *dump)
+{
+	return dump->skb;
+}
+
+pid_t aqm_current_pid(void)
+{
+	return task_pid_nr(current);
+}
+
+void aqm_cond_resched(void)
+{
+	cond_resched();
 }
 
 unsigned int aqm_dev_mtu(const struct Qdisc *sch)

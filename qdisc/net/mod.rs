@@ -29,6 +29,7 @@ pub(crate) mod runtime;
 pub(crate) mod services;
 pub(crate) mod skb;
 pub(crate) mod skb_list;
+pub(crate) mod tree;
 mod vtable;
 
 #[allow(

@@ -103,6 +103,28 @@ impl OptionsDump<'_> {
         Self(message, PhantomData)
     }
 
+    /// Appends a `TCA_OPTIONS` that has these parts. It does not sleep.
+    pub(crate) fn put_parts(self, parts: &[&[u8]]) -> Result {
+        let len = parts
+            .iter()
+            .fold(0usize, |sum, part| sum.saturating_add(part.len()));
+        let len = i16::try_from(len).map_err(|_| EMSGSIZE)?;
+        // SAFETY: The message is ours by the invariant.
+        let attr = unsafe {
+            bindings::nla_reserve(self.0, bindings::AQM_TCA_OPTIONS as c_int, len.into())
+        };
+        if attr.is_null() {
+            return Err(EMSGSIZE);
+        }
+        let mut place = attr.wrapping_add(1).cast::<u8>();
+        for part in parts {
+            // SAFETY: Room for all parts follows the header, in a message that none of them is in.
+            unsafe { place.copy_from_nonoverlapping(part.as_ptr(), part.len()) };
+            place = place.wrapping_add(part.len());
+        }
+        Ok(())
+    }
+
     /// Appends `TCA_OPTIONS`.
     pub(crate) fn put<const N: usize>(self, payload: &Buffer<N>) -> Result {
         let payload = payload.whole().ok_or(EMSGSIZE)?;
@@ -147,6 +169,7 @@ impl StatsDump<'_> {
     }
 
     /// Appends the ordinary statistics of a class.
+    #[inline(never)]
     pub(crate) fn put_class(&mut self, counts: &ClassCounts) -> Result {
         let mut queue = bindings::gnet_stats_queue {
             qlen: counts.qlen,

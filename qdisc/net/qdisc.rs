@@ -65,6 +65,11 @@ impl<T> Reader<'_, T> {
         result.ok_or(ENODEV)
     }
 
+    /// The same as [`Self::read`], for what a dump notes in the state. No packet may move.
+    pub(crate) fn note<R>(&mut self, index: usize, work: impl FnOnce(&mut T) -> R) -> Result<R> {
+        self.lock(index, |state, _| work(state))
+    }
+
     /// Reads an instance's state under its root lock. `work` must not sleep.
     pub(crate) fn read<R>(&mut self, index: usize, work: impl FnOnce(&T) -> R) -> Result<R> {
         self.lock(index, |state, _| work(state))
@@ -73,7 +78,7 @@ impl<T> Reader<'_, T> {
 
 impl<T: Operations> Reader<'_, T> {
     /// Whether the task that asks has `CAP_NET_ADMIN` over the qdisc's network namespace.
-    pub(super) fn is_net_admin(&self) -> bool {
+    pub(crate) fn is_net_admin(&self) -> bool {
         // SAFETY: The qdisc is valid by the invariant, and holds a reference to its device.
         unsafe { bindings::aqm_task_is_net_admin(self.0) }
     }
@@ -105,6 +110,12 @@ impl<T: Queue> Writer<'_, T> {
 
     pub(crate) fn in_use(&self) -> usize {
         self.0.in_use()
+    }
+
+    /// Lets other tasks run, if any should.
+    pub(crate) fn cond_resched(&mut self) {
+        // SAFETY: By the invariant this is a netlink request that holds no root lock.
+        unsafe { bindings::aqm_cond_resched() }
     }
 
     /// Runs `work`, which must not sleep, under an instance's root lock. Whatever it drops is

@@ -2,8 +2,8 @@
 
 //! Makes kinds of qdisc known to the kernel.
 
-use super::operations::Operations;
 use super::runtime::{boxed, to_result, KBox, Opaque, Result, ThisModule};
+use super::tree::{self, Classful};
 use super::{bindings, multiqueue, vtable};
 
 /// A registered table. Each qdisc that uses it holds a reference to the module, so none is left by
@@ -38,19 +38,20 @@ impl<O> Drop for Registered<O> {
     }
 }
 
-/// A registered kind, and its multiqueue root.
+/// A registered kind, its multiqueue root and its tree.
 pub(crate) struct Registration {
     _plain: Registered<bindings::Qdisc_ops>,
     _multiqueue: Option<Registered<multiqueue::Tables>>,
+    _tree: Option<Registered<bindings::Qdisc_ops>>,
 }
 
 impl Registration {
-    /// The root's name is the kind's and `suffix`.
+    /// Their names are the kind's and these suffixes. One that is too long is left out.
     #[inline(never)]
-    pub(crate) fn new<T: Operations>(
+    pub(crate) fn new<T: Classful>(
         module: &'static ThisModule,
         name: &str,
-        suffix: &str,
+        [suffix, tree_suffix]: [&str; 2],
     ) -> Result<Self> {
         let owner = module.as_ptr().cast();
         Ok(Self {
@@ -59,6 +60,10 @@ impl Registration {
             _multiqueue: multiqueue::new::<T>(owner, name, suffix)
                 // SAFETY: The root's table comes first.
                 .map(|tables| unsafe { Registered::new(tables) })
+                .transpose()?,
+            _tree: tree::new::<T>(owner, name, tree_suffix)
+                // SAFETY: It is such a table.
+                .map(|ops| unsafe { Registered::new(ops) })
                 .transpose()?,
         })
     }

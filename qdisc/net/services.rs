@@ -37,3 +37,9 @@ pub(crate) fn hsiphash(words: &[u64], key: &[u64; 2]) -> u32 {
     // SAFETY: So many bytes can be read, and both arguments outlive the call.
     unsafe { bindings::__hsiphash_unaligned(words.as_ptr().cast(), size_of_val(words), &key) }
 }
+
+/// A number that only the calling thread has.
+pub(crate) fn thread() -> u64 {
+    // SAFETY: There is always a current task.
+    unsafe { bindings::aqm_current_pid() as u64 }
+}

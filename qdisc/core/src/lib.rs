@@ -5,8 +5,8 @@
 //! # A packet's way
 //!
 //! ```text
-//! enqueue:  size on the link → headers → GSO split → tier → host → flow ⇄ AQM
-//! dequeue:  shaper → tier → host → flow ⇄ AQM → meters
+//! enqueue:  size on the link → headers → GSO split → class → tier → host → flow ⇄ AQM
+//! dequeue:  shaper → class → tier → host → flow ⇄ AQM → meters
 //! ```
 //!
 //! - [`qdisc`] is the top. It reads a packet's headers once, for only the fields that the options
@@ -14,7 +14,8 @@
 //!   before the scheduler has it, and out when it is sent or dropped. A dequeue gives a packet, "not
 //!   before t" or "empty".
 //! - `class` chooses the priority tier, and `flow` the packet within it: hosts share a tier, and
-//!   flows their host's part. The header of `flow.rs` explains that scheduler.
+//!   flows their host's part. The header of `flow.rs` explains that scheduler. In a `<kind>_tree` the
+//!   [tree](class::tree) first chooses a class, which borrows such a set of tiers.
 //! - [`aqm`] decides how many packets to drop or mark. An AQM gives a verdict at enqueue or at
 //!   dequeue, and never touches a packet. A control [law](aqm::law::Law) is simpler still: it gives a
 //!   drop probability, and one shared AQM runs it. Each tier has one, of a kind that is chosen at run
@@ -49,12 +50,12 @@
 #![cfg_attr(not(MODULE), deny(clippy::arithmetic_side_effects))]
 
 pub mod aqm;
+pub mod class;
 pub mod math;
 pub mod platform;
 pub mod qdisc;
 pub mod uapi;
 
-pub(crate) mod class;
 pub(crate) mod flow;
 pub(crate) mod link;
 pub(crate) mod packet;

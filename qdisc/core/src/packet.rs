@@ -5,4 +5,5 @@
 pub(crate) mod classify;
 pub(crate) mod diffserv;
 pub(crate) mod ip;
+pub(crate) mod prefixes;
 pub(crate) mod tcp;

@@ -30,8 +30,10 @@ pub struct Cb {
     pub(crate) enqueued: Timestamp,
     /// In `redtail`, its place in the order of arrival.
     pub(crate) number: u32,
-    /// Its priority tier.
-    pub(crate) tier: u8,
+    /// Its priority tier, counted through all leaves of a tree.
+    pub(crate) tier: u16,
+    /// The same within its leaf, which is how the statistics count tiers.
+    pub(crate) account: u8,
     /// The constants below.
     pub(crate) flags: u8,
 }
@@ -51,14 +53,9 @@ impl Cb {
     /// What a platform stores. Only integers cross the boundary, so a field may be of any type.
     #[inline]
     pub fn to_words(self) -> [u32; 5] {
-        let small = u16::from_le_bytes([self.tier, self.flags]);
-        [
-            self.wire,
-            self.memory,
-            self.enqueued.0,
-            small.into(),
-            self.number,
-        ]
+        let [low, high] = self.tier.to_le_bytes();
+        let small = u32::from_le_bytes([low, high, self.account, self.flags]);
+        [self.wire, self.memory, self.enqueued.0, small, self.number]
     }
 
     /// The inverse of [`Self::to_words`].
@@ -69,8 +66,9 @@ impl Cb {
             memory,
             enqueued: Timestamp(enqueued),
             number,
-            tier: small as u8,
-            flags: (small >> 8) as u8,
+            tier: small as u16,
+            account: (small >> 16) as u8,
+            flags: (small >> 24) as u8,
         }
     }
 
@@ -157,6 +155,11 @@ pub trait Packet: Sized {
 
     /// What the flow dissector finds: past extension headers, in pages, and inside PPPoE and tunnels.
     fn dissect(&self) -> Option<FiveTuple> {
+        None
+    }
+
+    /// The source and destination that it finds if it stays out of tunnels.
+    fn outer_addresses(&self) -> Option<[Address; 2]> {
         None
     }
 

@@ -3,9 +3,11 @@
 //! One qdisc's packet path: [`Qdisc::enqueue`] and [`Qdisc::dequeue`].
 
 pub(crate) mod call;
+mod classes;
 mod control;
 mod instances;
 
+pub use crate::class::leases::room_for;
 pub use crate::packet::classify::Overrides;
 pub use call::Backlog;
 pub use control::Change;
@@ -110,6 +112,9 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
         }
         let is_same_tick = core::mem::replace(&mut self.tick, env.tick()) == self.tick;
         (self.estimator.last_arrival, self.recent) = (now, now);
+        if self.common.classes.is_some() {
+            return self.enqueue_in_tree(packet, wire, overrides, env);
+        }
         let headers = self.common.classifier.classify::<P>(&mut packet, overrides);
         if segments > 1 && wire > self.split_above {
             return self.admit_segments(packet, &headers, env);
@@ -147,6 +152,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
             enqueued: self.estimator.last_arrival.into(),
             number: 0,
             tier: headers.tier,
+            account: headers.account,
             flags: headers.flags,
         });
     }
@@ -182,7 +188,10 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
             Ok(segments) => {
                 for segment in segments {
                     let wire = self.framing.wire(&segment);
-                    outcome = outcome.or(self.admit(segment, wire, headers, env));
+                    outcome = outcome.or(match self.common.classes {
+                        Some(_) => self.admit_to_class(segment, wire, headers, env),
+                        None => self.admit(segment, wire, headers, env),
+                    });
                 }
             }
             Err(mut packet) => {
@@ -202,6 +211,9 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     pub fn dequeue<E: Env<P>>(&mut self, env: &mut E) -> Dequeued<P::Packet> {
         if self.common.buffer.packets == 0 {
             return Dequeued::Empty;
+        }
+        if self.common.classes.is_some() {
+            return self.dequeue_from_tree(env).unwrap_or(Dequeued::Empty);
         }
         let mut now = Nanos::ZERO;
         if self.common.shaper.is_on() {
@@ -231,9 +243,9 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     fn pop_unscheduled(&mut self) -> Option<P::Packet> {
         let mut packet = self.unscheduled.pop()?;
         if self.is_inherited {
-            let tier = self.scheduler.best_effort();
+            let account = self.scheduler.best_effort();
             packet.set_cb(Cb {
-                tier,
+                account,
                 ..packet.cb()
             });
         }
@@ -244,10 +256,18 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     fn send(&mut self, now: Nanos, env: &mut impl Env<P>) -> Option<P::Packet> {
         let first = self.pop_unscheduled();
         let mut call = Call::new(&mut self.common, env, now);
-        let packet = first.or_else(|| self.scheduler.dequeue(&mut call))?;
-        call.sent(&packet);
+        let packet = first.or_else(|| self.scheduler.dequeue(0, &mut call))?;
+        let now = call.time_if_read();
+        self.depart(&packet, now, env);
+        Some(packet)
+    }
 
-        let (bytes, is_backlogged) = (packet.cb().wire, call.common.buffer.packets != 0);
+    /// Counts out a packet that leaves for the link. `now` is 0 unless the clock has been read.
+    #[inline]
+    fn depart(&mut self, packet: &P::Packet, now: Nanos, env: &mut impl Env<P>) {
+        let mut call = Call::new(&mut self.common, env, now);
+        call.sent(packet);
+        let (bytes, is_backlogged) = (packet.cb().wire, call.common.is_backlogged());
         if !self.estimator.departed(bytes, is_backlogged) {
             let now = call.now();
             if self.estimator.time_departure(bytes, is_backlogged, now) {
@@ -258,7 +278,6 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
             self.recent = if is_backlogged { now } else { Nanos::ZERO };
             self.common.shaper.sent(bytes, is_backlogged, now, env);
         }
-        Some(packet)
     }
 
     /// Renews the estimate of the link, and all that follows from it.
@@ -266,7 +285,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     fn follow_link(&mut self, now: Nanos, (mtu, header): (u32, u32)) {
         let (before, common) = (self.estimator.estimate, &self.common);
         let frame = |mtu: u32| self.framing.frame(mtu.saturating_add(header), header);
-        let (shaped, is_backlogged) = (common.shaper.rate(), common.buffer.packets != 0);
+        let (shaped, is_backlogged) = (common.shaper.rate(), common.is_backlogged());
         let estimate = self.estimator.renew(frame, mtu, shaped, is_backlogged, now);
         if estimate != before {
             self.split_above = self.estimator.split_above(&common.params.link);

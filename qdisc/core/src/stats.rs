@@ -33,7 +33,7 @@ impl<P: Platform> Accounts<P> {
 
     #[inline]
     fn each(&mut self, cb: &Cb, mut update: impl FnMut(&mut Account)) {
-        if let Some(tier) = self.tiers.get_mut(usize::from(cb.tier)) {
+        if let Some(tier) = self.tiers.get_mut(usize::from(cb.account)) {
             update(tier);
         }
         if let Some(side) = self.sides.get_mut(usize::from(cb.has(Cb::L4S))) {
@@ -98,7 +98,7 @@ impl<P: Platform> Stats<P> {
     /// Updates the counters of a packet's tier and class.
     #[inline]
     pub(crate) fn count(&mut self, cb: &Cb, mut update: impl FnMut(&mut ClassStats)) {
-        if let Some(tier) = self.accounts.tiers.get_mut(usize::from(cb.tier)) {
+        if let Some(tier) = self.accounts.tiers.get_mut(usize::from(cb.account)) {
             update(&mut tier.stats);
         }
         self.class(cb).map(update);

@@ -10,6 +10,7 @@ pub mod option;
 pub mod settings;
 pub mod shared;
 pub mod stat;
+pub mod tree;
 pub mod values;
 
 /// Text for the manuals, which the module leaves out.

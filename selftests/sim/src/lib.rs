@@ -5,6 +5,7 @@
 
 pub mod acks;
 pub mod dumbbell;
+pub mod filling;
 pub mod headers;
 pub mod multiqueue;
 pub mod platform;

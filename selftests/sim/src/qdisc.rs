@@ -67,7 +67,8 @@ impl<A: QueueManager> Qdisc for qdisc::Qdisc<World, A> {
     }
 
     fn change(&mut self, settings: Settings, world: &mut World) {
-        let mut change = Change::new(Self::settings(self), &settings).expect("the host has memory");
+        let mut change = Change::new(Self::settings(self), &settings, [self.room(); 2])
+            .expect("the host has memory");
         Self::change(self, &mut change, world);
         while self.shrink(world) {}
     }

@@ -20,7 +20,7 @@ fn shaped(rate: u64) -> Settings {
 fn set_rate(queues: &mut [TxQueue], rate: u64) {
     let settings = shaped(rate);
     for TxQueue { qdisc, world, .. } in queues {
-        let mut change = Change::new(qdisc.settings(), &settings).unwrap();
+        let mut change = Change::new(qdisc.settings(), &settings, [0; 2]).unwrap();
         qdisc.change(&mut change, world);
     }
 }

@@ -8,15 +8,16 @@ use aqm_core::uapi::attribute;
 use aqm_core::uapi::class::{ADDRESS_HIGH, ADDRESS_LOW, RATE, SIDE, STATS, TIER};
 use aqm_core::uapi::option::Unit;
 use aqm_core::uapi::stat::Stat;
+use aqm_core::uapi::tree::{CLASSES, STATE};
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 
-/// The statistics of a tier's class or a host's, beyond those that every class has.
+/// The statistics of a tier, a host or a tree's class, beyond those that every class has.
 #[derive(Clone, Debug)]
 pub struct ClassUsage(BTreeMap<u16, Option<u64>>);
 
 impl ClassUsage {
-    /// Reads the payload of `TCA_STATS_APP`, if it is a tier's or a host's.
+    /// Reads the payload of `TCA_STATS_APP`, if it is one of theirs.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let usage = Self(attribute::decode(bytes).flatten().collect());
         usage.get(&RATE).map(|_| usage)
@@ -52,6 +53,7 @@ impl ClassUsage {
     fn values(&self) -> impl Iterator<Item = (&'static Stat, u64)> + '_ {
         let stats = STATS
             .iter()
+            .chain(&[STATE, CLASSES])
             .filter(|stat| ![ADDRESS_HIGH, ADDRESS_LOW].contains(stat));
         stats.filter_map(|stat| Some((stat, self.get(stat)?)))
     }

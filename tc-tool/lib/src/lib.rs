@@ -16,6 +16,7 @@ mod notation;
 mod number;
 mod presets;
 mod request;
+pub mod tree;
 mod units;
 mod usage;
 mod value;

@@ -76,7 +76,15 @@ pub fn link_types() -> impl Iterator<Item = (&'static str, String)> {
 /// The answer to `KIND help`.
 pub fn usage(kind: &Kind) -> String {
     let name = kind.name;
-    let mut text = format!("Usage: ... {name} [ OPTION ]...\n{}\n\n", kind.summary);
+    let suffix = if kind.is_tree() {
+        Kind::TREE_SUFFIX
+    } else {
+        ""
+    };
+    let mut text = format!(
+        "Usage: ... {name}{suffix} [ OPTION ]...\n{}\n\n",
+        kind.summary
+    );
     let row = |option: &str, default: &str| match option.len() {
         ..=46 => format!("  {option:<46} {default}\n"),
         _ => format!(

@@ -6,6 +6,7 @@ use aqm_core::aqm::laws::KINDS;
 use aqm_core::uapi::attribute::GIVEN;
 use aqm_core::uapi::class;
 use aqm_core::uapi::option::Unit;
+use aqm_core::uapi::tree;
 use std::{env, fs};
 
 const FROZEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interface.txt");
@@ -25,6 +26,21 @@ fn facts() -> Vec<String> {
     facts.extend(class::STATS.iter().map(|stat| {
         format!(
             "every class-statistic {} {} {}",
+            stat.attr,
+            stat.key,
+            sort(stat.unit)
+        )
+    }));
+    let options = [tree::MATCH.erase()]
+        .into_iter()
+        .chain(tree::OPTIONS.iter().copied());
+    facts.extend(
+        options.map(|opt| format!("tree option {} {} {}", opt.attr, opt.word, sort(opt.unit))),
+    );
+    facts.extend(tree::ATTRIBUTES.map(|(name, attr)| format!("tree attribute {attr} {name}")));
+    facts.extend(tree::STATS.iter().map(|stat| {
+        format!(
+            "tree statistic {} {} {}",
             stat.attr,
             stat.key,
             sort(stat.unit)

@@ -9,7 +9,7 @@ use crate::socket::Netlink;
 use netlink_packet_core::{DefaultNla, NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::tc::{TcAttribute, TcMessage};
 use netlink_packet_route::RouteNetlinkMessage::{
-    DelQueueDiscipline, GetQueueDiscipline, GetTrafficClass, NewQueueDiscipline,
+    DelQueueDiscipline, GetQueueDiscipline, GetTrafficClass, NewQueueDiscipline, NewTrafficClass,
 };
 
 /// The size of `struct tcmsg`.
@@ -164,6 +164,14 @@ impl Netlink {
     pub fn class_counters(&mut self, device: u32, handle: Handle) -> Result<Counters> {
         let request = tc_message(device, Handle::NONE, handle);
         self.get(GetTrafficClass(request), Counters::decode)
+    }
+
+    /// Sends part of a load, or a selection, to the `<kind>_tree` with this handle.
+    pub fn edit_tree(&mut self, device: u32, handle: Handle, options: &[u8]) -> Result<()> {
+        let mut message = tc_message(device, handle, handle);
+        let options = DefaultNla::new(TCA_OPTIONS | NLA_F_NESTED, options.to_vec());
+        message.attributes.push(TcAttribute::Other(options));
+        self.execute(NewTrafficClass(message), NLM_F_CREATE)
     }
 
     /// Sends the qdisc's attach point, kind and options. The options go as they are, unchecked.

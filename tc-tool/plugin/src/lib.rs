@@ -7,19 +7,27 @@
 mod tc;
 
 use aqm_core::uapi::{attribute, class::HOSTS_HIDDEN, kind::Kind};
+use aqm_tc::tree::{class_usage, parse_class, Listed};
 use aqm_tc::{ClassUsage, Options, Request, Statistics};
 use std::io::{stderr, Write};
 use tc::Output;
 
 /// The payload of `TCA_OPTIONS`, or `None` once the user has been told why there is none.
-fn parse(kind: &'static Kind, words: &[String], device: Option<&str>) -> Option<Vec<u8>> {
-    let message = if words.iter().any(|word| word == "help") {
-        aqm_tc::usage(kind)
-    } else {
-        match Request::parse(kind, words, device) {
-            Ok(request) => return Some(request.attributes()),
-            Err(error) => format!("Error: {error}\n"),
-        }
+fn parse(
+    kind: &'static Kind,
+    is_class: bool,
+    words: &[String],
+    device: Option<&str>,
+) -> Option<Vec<u8>> {
+    let parsed = match is_class {
+        true => parse_class(words, device),
+        false => Request::parse(kind, words, device).map(|request| request.attributes()),
+    };
+    let message = match parsed {
+        Ok(attributes) => return Some(attributes),
+        Err(error) if !words.iter().any(|word| word == "help") => format!("Error: {error}\n"),
+        Err(_) if is_class => class_usage(kind.name),
+        Err(_) => aqm_tc::usage(kind),
     };
     // There is nowhere else to report a failure of this.
     let _ = stderr().write_all(message.as_bytes());
@@ -34,6 +42,12 @@ fn print_options(kind: &'static Kind, bytes: &[u8], out: &Output) {
         options.brief()
     };
     out.print(&[text], options.json());
+}
+
+fn print_class(bytes: &[u8], out: &Output) {
+    if let Some(listed) = Listed::decode(bytes) {
+        out.print(&[listed.text()], listed.json());
+    }
 }
 
 fn print_statistics(kind: &'static Kind, bytes: &[u8], out: &Output) {
@@ -53,16 +67,17 @@ fn print_statistics(kind: &'static Kind, bytes: &[u8], out: &Output) {
 
 macro_rules! export {
     ($($file:ident::$type:ident,)*) => {$(
-        export!($file, $type, "");
-        export!($file, $type, "_mq");
+        export!($file, $type, "", false);
+        export!($file, $type, "_mq", false);
+        export!($file, $type, "_tree", true);
     )*};
-    ($file:ident, $type:ident, $suffix:literal) => {
+    ($file:ident, $type:ident, $suffix:literal, $is_tree:literal) => {
         const _: () = {
             // `tc` links the structs into a list, so they must be writable.
             #[allow(unsafe_code, reason = "tc finds it by name")]
             #[export_name = concat!(stringify!($file), $suffix, "_qdisc_util")]
             static mut UTIL: tc::QdiscUtil =
-                tc::QdiscUtil::new::<laws::$file::$type>(concat!(stringify!($file), $suffix, "\0"));
+                tc::QdiscUtil::new::<tc::Variant<laws::$file::$type, $is_tree>>(concat!(stringify!($file), $suffix, "\0"));
         };
     };
 }

@@ -3,13 +3,14 @@
 //! The C interface of `tc`, the same from iproute2 6.1 on. All of the plugin's unsafe code.
 
 use aqm_core::aqm::discipline::Discipline;
+use aqm_core::uapi::kind::Kind;
 use aqm_tc::Json;
 use std::ffi::{c_char, c_int, c_void, CStr, CString};
 use std::{ptr, slice};
 
 const TCA_OPTIONS: c_int = 2;
 const NLA_F_NESTED: c_int = 1 << 15;
-/// A length that `tc`'s request buffer, of 64 KB, surely has.
+/// The room in `tc`'s request for a class. That for a qdisc is larger.
 const MESSAGE_ROOM: c_int = 4096;
 
 // `tc` exports these, or has them from the C library.
@@ -53,18 +54,35 @@ pub(crate) struct QdiscUtil {
     has_block: *const c_void,
 }
 
+/// A kind of qdisc as a type, which C's callbacks need.
+pub(crate) trait Named {
+    const KIND: &'static Kind;
+}
+
+/// The kind `D`, or its tree.
+pub(crate) struct Variant<D, const IS_TREE: bool>(D);
+
+impl<D: Discipline, const IS_TREE: bool> Named for Variant<D, IS_TREE> {
+    const KIND: &'static Kind = if IS_TREE { &D::KIND.tree() } else { D::KIND };
+}
+
 impl QdiscUtil {
     /// The entry of kind `D`. Its `name` ends in a NUL, or the build fails.
-    pub(crate) const fn new<D: Discipline>(name: &'static str) -> Self {
+    pub(crate) const fn new<D: Named>(name: &'static str) -> Self {
         assert!(CStr::from_bytes_with_nul(name.as_bytes()).is_ok());
+        let is_tree = D::KIND.is_tree();
         Self {
             next: ptr::null_mut(),
             id: name.as_ptr().cast(),
-            parse_qopt: parse_qopt::<D>,
+            parse_qopt: parse_opt::<D, false>,
             print_qopt: print_qopt::<D>,
             print_xstats: print_xstats::<D>,
-            parse_copt: None,
-            print_copt: None,
+            parse_copt: if is_tree {
+                Some(parse_opt::<D, true>)
+            } else {
+                None
+            },
+            print_copt: if is_tree { Some(print_copt) } else { None },
             has_block: ptr::null(),
         }
     }
@@ -115,7 +133,7 @@ impl Output {
 /// # Safety
 ///
 /// `argv` holds `argc` C strings, `message` is `tc`'s request, and `device` is null or a C string.
-unsafe extern "C" fn parse_qopt<D: Discipline>(
+unsafe extern "C" fn parse_opt<D: Named, const IS_CLASS: bool>(
     _: *const QdiscUtil,
     argc: c_int,
     argv: *const *const c_char,
@@ -130,7 +148,7 @@ unsafe extern "C" fn parse_qopt<D: Discipline>(
     // SAFETY: unless it is null, `device` is a C string.
     let device = (!device.is_null()).then(|| unsafe { CStr::from_ptr(device) });
     let device = device.and_then(|name| name.to_str().ok().filter(|name| !name.is_empty()));
-    let Some(payload) = crate::parse(D::KIND, &words, device) else {
+    let Some(payload) = crate::parse(D::KIND, IS_CLASS, &words, device) else {
         return -1;
     };
     let (attr, length) = (TCA_OPTIONS | NLA_F_NESTED, payload.len() as c_int);
@@ -154,7 +172,7 @@ unsafe fn payload<'a>(attribute: *const Attribute) -> &'a [u8] {
 /// # Safety
 ///
 /// `tc` is printing a qdisc to `file`, and `options` is null or a whole attribute.
-unsafe extern "C" fn print_qopt<D: Discipline>(
+unsafe extern "C" fn print_qopt<D: Named>(
     _: *const QdiscUtil,
     file: *mut c_void,
     options: *const Attribute,
@@ -167,12 +185,25 @@ unsafe extern "C" fn print_qopt<D: Discipline>(
 /// # Safety
 ///
 /// As for [`print_qopt`].
-unsafe extern "C" fn print_xstats<D: Discipline>(
+unsafe extern "C" fn print_xstats<D: Named>(
     _: *const QdiscUtil,
     file: *mut c_void,
     statistics: *const Attribute,
 ) -> c_int {
     // SAFETY: `tc` has checked the attribute against its message, which outlives this call.
     crate::print_statistics(D::KIND, unsafe { payload(statistics) }, &Output(file));
+    0
+}
+
+/// # Safety
+///
+/// As for [`print_qopt`], of a class.
+unsafe extern "C" fn print_copt(
+    _: *const QdiscUtil,
+    file: *mut c_void,
+    options: *const Attribute,
+) -> c_int {
+    // SAFETY: `tc` has checked the attribute against its message, which outlives this call.
+    crate::print_class(unsafe { payload(options) }, &Output(file));
     0
 }

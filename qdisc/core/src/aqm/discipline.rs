@@ -43,6 +43,8 @@ pub type AqmOf<P, D> = <<D as Discipline>::Queue<P> as ManagedBy>::Aqm;
 pub trait AnyKind: QueueManager {
     /// Those kinds.
     const KINDS: &'static [&'static Kind];
+    /// The tree of each.
+    const TREE_KINDS: &'static [&'static Kind];
 }
 
 /// Declares `AnyAqm`, the AQM of whichever `kinds::file::Type` a qdisc's settings are for, on the
@@ -77,6 +79,7 @@ macro_rules! any_aqm {
 
             impl $crate::aqm::discipline::AnyKind for AnyAqm {
                 const KINDS: &'static [&'static Kind] = &[$(<kinds::$file::$type as Discipline>::KIND),*];
+                const TREE_KINDS: &'static [&'static Kind] = &[$(&<kinds::$file::$type as Discipline>::KIND.tree()),*];
             }
 
             impl QueueManager for AnyAqm {

@@ -28,6 +28,9 @@ macro_rules! declare {
 
         /// Every kind of `sch_aqm`.
         pub const KINDS: &[&Kind] = &[$(<$file::$type as Discipline>::KIND),*];
+
+        /// The tree of each.
+        pub const TREE_KINDS: &[&Kind] = &[$(&<$file::$type as Discipline>::KIND.tree()),*];
     };
 }
 

@@ -8,9 +8,8 @@ use crate::math::units::Nanos;
 use crate::packet::classify::HostKey;
 use crate::platform::{Address, NoMemory, Platform};
 use crate::stats::account::Account;
-use crate::uapi::class::MAX_HOSTS;
 
-/// A host may take any of this many neighbouring entries. The first such set holds each tier's
+/// A host may take any of this many neighbouring entries. The first sets hold each tier's
 /// default host, which has the flows that have no other.
 pub(crate) const WAYS: usize = 8;
 
@@ -75,11 +74,18 @@ pub(crate) struct HostTable<P: Platform> {
     pub(super) entries: P::Table<Host>,
     /// It changes whenever an entry passes to another host.
     pub(super) generation: u8,
+    /// The sets that follow the default hosts.
+    first_set: u16,
+    sets: u16,
 }
 
 impl<P: Platform> HostTable<P> {
-    pub(super) fn new(tiers: u8, has_hosts: bool) -> Result<Self, NoMemory> {
-        let (len, mut tiers) = (if has_hosts { MAX_HOSTS } else { tiers.into() }, 0..NONE);
+    /// A table for so many tiers, with about so many `hosts` besides.
+    pub(super) fn new(tiers: u16, hosts: u16) -> Result<Self, NoMemory> {
+        let first_set = tiers.div_ceil(WAYS as u16);
+        let sets = (hosts / WAYS as u16).saturating_sub(1);
+        let len = first_set.wrapping_add(sets).wrapping_mul(WAYS as u16);
+        let mut tiers = 0..NONE;
         let nobody = HostKey {
             address: [0; 2],
             side: UNUSED,
@@ -89,6 +95,8 @@ impl<P: Platform> HostTable<P> {
                 Host::new(nobody, tiers.next().unwrap_or(0), 0)
             })?,
             generation: 0,
+            first_set,
+            sets,
         })
     }
 
@@ -112,9 +120,8 @@ impl<P: Platform> HostTable<P> {
         spared: u16,
         now: Nanos,
     ) -> Option<u16> {
-        const SETS: u64 = (MAX_HOSTS as usize / WAYS - 1) as u64;
-        let set = (u64::from(key.hash::<P>(secret)).wrapping_mul(SETS) >> 32) as u16;
-        let first = set.wrapping_add(1).wrapping_mul(WAYS as u16);
+        let set = (u64::from(key.hash::<P>(secret)).wrapping_mul(self.sets.into()) >> 32) as u16;
+        let first = set.wrapping_add(self.first_set).wrapping_mul(WAYS as u16);
         let ways = || (first..=NONE).zip(self.set(first.into()));
         let is_own = |host: &Host| host.key() == Some(key) && host.turn.parent == tier;
         if let Some((index, _)) = ways().find(|(_, host)| is_own(host)) {
@@ -133,6 +140,10 @@ impl<P: Platform> HostTable<P> {
         host.account.advance(now);
         hosts.welcome(&mut host.turn);
         Some(index)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
     }
 
     /// The set that has the entry `index`.

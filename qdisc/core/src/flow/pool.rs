@@ -13,10 +13,14 @@ use super::state::{is_small, CREDIT};
 use super::table::{Flow, FlowTable};
 use crate::aqm::link::WireBacklog;
 use crate::aqm::manager::Verdict;
+use crate::class::leases::{FLOWS_FOR_A_LEAF, HOSTS_FOR_A_LEAF};
+use crate::math::units::Nanos;
 use crate::platform::{Cb, NoMemory, Packet, Platform};
 use crate::stats::account::Account;
+use crate::uapi::class::MAX_HOSTS;
 use crate::uapi::settings::Settings;
 use crate::uapi::shared::{FlowMode, DIFFSERV, FLOWS};
+use core::ops::Range;
 
 /// The bytes by which a host goes ahead of its turn for a flow that has saved credit. Without
 /// that, a call would wait for a round of all hosts whenever its own is busy (`neighbours/game busy host`).
@@ -39,7 +43,8 @@ fn footprint(backlog: WireBacklog) -> u32 {
 /// A tier's part of the pool.
 pub(super) struct Tier {
     pub(super) hosts: Round,
-    heaviest: Loads<1>,
+    /// The load of its heaviest host, and that of all.
+    loads: Loads<2>,
     /// The bytes sent that have not yet paid for a packet by [`SPARE_PARTS`].
     earned: u32,
     /// When its link last had capacity to spare.
@@ -65,23 +70,32 @@ pub(crate) struct Pool<P: Platform> {
     pub(super) flows: FlowTable<P>,
     pub(crate) hosts: HostTable<P>,
     pub(super) tiers: P::Table<Tier>,
-    /// A host that holds, or lately held, most of the buffer.
-    fattest: u16,
+    /// A host that holds, or lately held, most of the buffer. A tree keeps one for each leaf.
+    pub(crate) fattest: u16,
     /// The queues that hold a packet.
     pub(crate) active: u32,
     /// Whether the link is shared between hosts. With `hosts` it is shared between pairs of them.
     is_by_host: bool,
+    is_tree: bool,
 }
 
 impl<P: Platform> Pool<P> {
-    pub(crate) fn new(settings: &Settings) -> Result<Self, NoMemory> {
-        let (mode, tiers) = (FlowMode::of(settings), settings.value(&DIFFSERV).tiers());
+    pub(crate) fn new(settings: &Settings, leaves: u16) -> Result<Self, NoMemory> {
+        let mode = FlowMode::of(settings);
+        let tiers = leaves.wrapping_mul(settings.value(&DIFFSERV).tiers().into());
+        let [flows, hosts] =
+            [FLOWS_FOR_A_LEAF, HOSTS_FOR_A_LEAF].map(|each| each.wrapping_mul(leaves.into()));
+        let hosts = if mode.has_hosts() {
+            MAX_HOSTS.max(hosts as u16)
+        } else {
+            0
+        };
         Ok(Self {
-            flows: FlowTable::new(settings.value(&FLOWS))?,
-            hosts: HostTable::new(tiers, mode.has_hosts())?,
+            flows: FlowTable::new(settings.value(&FLOWS).max(flows))?,
+            hosts: HostTable::new(tiers, hosts)?,
             tiers: P::table(tiers.into(), || Tier {
                 hosts: Round::EMPTY,
-                heaviest: Loads::new(0),
+                loads: Loads::new(0),
                 earned: 0,
                 underused: 0,
                 backlog: WireBacklog::default(),
@@ -92,6 +106,7 @@ impl<P: Platform> Pool<P> {
             fattest: NONE,
             active: 0,
             is_by_host: mode != FlowMode::Hosts,
+            is_tree: leaves > 1,
         })
     }
 
@@ -99,6 +114,32 @@ impl<P: Platform> Pool<P> {
     #[inline]
     pub(crate) fn backlogs(&self, tier: usize) -> [WireBacklog; 2] {
         (self.tiers.get(tier)).map_or_else(Default::default, |tier| [tier.backlog, tier.standing()])
+    }
+
+    /// The queues that a host holds. In a tree it answers for all hosts of its class, or one that is
+    /// sent to at many addresses would take the others' queues.
+    pub(super) fn held(&self, host: u16) -> u16 {
+        self.hosts.get(host).map_or(0, |host| {
+            let tier = self.tiers.get(usize::from(host.turn.parent));
+            let hosts = tier.filter(|_| self.is_tree).map_or(1, |it| it.hosts.len);
+            host.flows.len.saturating_mul(hosts)
+        })
+    }
+
+    /// The hosts that these tiers count as, in multiples of `one`: those that have a packet or, if it
+    /// is more, all that they have lately sent over their heaviest host's part. That includes each
+    /// whose queue the law has just emptied.
+    #[inline]
+    pub(crate) fn hosts_in(&self, tiers: Range<usize>, one: u32, now: Nanos) -> u32 {
+        let (mut heaviest, mut all, mut busy) = (0u64, 0u64, 1);
+        for tier in self.tiers.get(tiers).unwrap_or_default() {
+            let [most, sum] = tier.loads.at(load::epoch(now));
+            heaviest = heaviest.wrapping_add(most.into());
+            (all, busy) = (all.wrapping_add(sum.into()), tier.hosts.len.max(busy));
+        }
+        let lately = all.wrapping_mul(one.into()).checked_div(heaviest);
+        let lately = u32::try_from(lately.unwrap_or(0)).unwrap_or(u32::MAX);
+        lately.max(u32::from(busy).wrapping_mul(one))
     }
 
     /// The flow whose turn it is in a tier.
@@ -139,11 +180,7 @@ impl<P: Platform> Pool<P> {
     pub(super) fn usage(&self, index: u16, mtu: u32, now: Epoch) -> Option<Usage> {
         let flow = self.flows.get(index)?;
         let host = self.hosts.get(flow.turn.parent)?;
-        let [heaviest_host] = self
-            .tiers
-            .get(usize::from(host.turn.parent))?
-            .heaviest
-            .at(now);
+        let [heaviest_host, _] = self.tiers.get(usize::from(host.turn.parent))?.loads.at(now);
         let ([of_host, heaviest_flow], [of_flow]) = (host.loads.at(now), flow.load.at(now));
         // A flood takes every turn that others miss, so they need more queue (`sharing/unresponsive`).
         let has_flood = || {
@@ -336,10 +373,10 @@ impl<P: Platform> Pool<P> {
         let (flow, host, tier) = self.path(index)?;
         let [of_flow] = flow.load.at(now).map(|load| load::plus(load, bytes));
         let [of_host, heaviest_flow] = host.loads.at(now);
-        let (of_host, [heaviest_host]) = (load::plus(of_host, bytes), tier.heaviest.at(now));
+        let (of_host, [heaviest_host, all]) = (load::plus(of_host, bytes), tier.loads.at(now));
         flow.load.set([of_flow], now);
         host.loads.set([of_host, heaviest_flow.max(of_flow)], now);
-        tier.heaviest.set([heaviest_host.max(of_host)], now);
+        (tier.loads).set([heaviest_host.max(of_host), load::plus(all, bytes)], now);
         if flow.has_two_ends() {
             let other = flow.ends[0] ^ flow.ends[1] ^ flow.turn.parent;
             let other = self.hosts.get_mut(other).filter(|_| self.is_by_host)?;
@@ -430,10 +467,16 @@ impl<P: Platform> Pool<P> {
         self.join(index, 1, mtu)
     }
 
-    /// Gives up every queue. The pool is of no further use.
-    pub(crate) fn drain_into(&mut self, all: &mut Fifo<P>) {
-        for flow in self.flows.entries.iter_mut() {
-            all.append(&mut flow.fifo);
+    /// Gives every queue and its tier to `take`. The pool is of no further use.
+    pub(crate) fn drain(&mut self, take: &mut dyn FnMut(u16, &mut Fifo<P>)) {
+        for flow in self
+            .flows
+            .entries
+            .iter_mut()
+            .filter(|flow| !flow.fifo.is_empty())
+        {
+            let host = self.hosts.get(flow.turn.parent);
+            take(host.map_or(0, |host| host.turn.parent), &mut flow.fifo);
         }
     }
 }

@@ -17,6 +17,7 @@ use crate::packet::classify::Headers;
 use crate::platform::{Cb, DropReason, Env, Packet, Platform};
 use crate::qdisc::call::Call;
 use crate::stats::account::Account;
+use core::ops::Range;
 
 /// The most signals that can be pending. More would be taken long after the law asked for them.
 const MAX_PENDING: u8 = 8;
@@ -90,10 +91,17 @@ impl<P: Platform> Pool<P> {
         aqms: &mut [Guarded<A>],
         call: &mut Call<'_, P, A, E>,
     ) -> Option<u16> {
-        let (now, tier) = (load::epoch(call.now()), u16::from(headers.tier));
+        let (now, tier) = (load::epoch(call.now()), headers.tier);
         let found = self.flows.find(headers.queue);
         let known = found.filter(|(_, flow)| {
-            let is_current = !flow.fifo.is_empty() || flow.stamp == self.stamp(now);
+            // The stamp wraps, and an end's entry may since have passed to another tier.
+            let is_ours = |&end: &u16| {
+                self.hosts
+                    .get(end)
+                    .is_none_or(|host| host.turn.parent == tier)
+            };
+            let is_current = !flow.fifo.is_empty()
+                || (flow.stamp == self.stamp(now) && flow.ends.iter().all(is_ours));
             is_current
                 && self
                     .hosts
@@ -125,7 +133,7 @@ impl<P: Platform> Pool<P> {
         aqms: &mut [Guarded<A>],
         call: &mut Call<'_, P, A, E>,
     ) -> Option<u16> {
-        let (time, tier) = (call.now(), u16::from(headers.tier));
+        let (time, tier) = (call.now(), headers.tier);
         let (now, classifier) = (load::epoch(time), &call.common.classifier);
         let (round, mut spared) = (&self.tiers.get(usize::from(tier))?.hosts, NONE);
         let ends = classifier.hosts(packet, headers).map(|key| {
@@ -147,17 +155,23 @@ impl<P: Platform> Pool<P> {
         let index = match empty {
             Some(index) => index,
             None => {
-                let index = match self.flows.claim(headers.queue, host, &self.hosts, now)? {
-                    Claim::Free(index) => index,
-                    Claim::Shared(index, guest) => {
-                        self.flows.get_mut(index)?.guests |= guest;
-                        return Some(index);
-                    }
-                    Claim::Taken(index) => {
-                        call.evict(|call| self.drop_head(index, DropReason::Overlimit, aqms, call));
-                        index
-                    }
-                };
+                let index =
+                    match self
+                        .flows
+                        .claim(headers.queue, host, |host| self.held(host), now)?
+                    {
+                        Claim::Free(index) => index,
+                        Claim::Shared(index, guest) => {
+                            self.flows.get_mut(index)?.guests |= guest;
+                            return Some(index);
+                        }
+                        Claim::Taken(index) => {
+                            call.evict(|call| {
+                                self.drop_head(index, DropReason::Overlimit, aqms, call)
+                            });
+                            index
+                        }
+                    };
                 // Conntrack knows a connection from outside only after its first packet.
                 stamp = stamp.wrapping_sub(1);
                 self.flows.assign(index, headers.queue, now)?;
@@ -305,17 +319,17 @@ impl<P: Platform> Pool<P> {
         aqms: &mut [Guarded<A>],
         call: &mut Call<'_, P, A, E>,
     ) -> bool {
-        let victim = self.victim(NONE, Default::default()).or_else(|| self.any());
+        let victim = self.victim(NONE, Default::default());
         victim.is_some_and(|victim| self.drop_head(victim, DropReason::Overlimit, aqms, call))
     }
 
-    fn any(&self) -> Option<u16> {
-        (0..self.tiers.len()).find_map(|tier| self.next(tier))
+    fn any(&self, mut tiers: Range<usize>) -> Option<u16> {
+        tiers.find_map(|tier| self.next(tier))
     }
 
-    /// Gives up a packet without a verdict.
-    pub(crate) fn remove(&mut self) -> Option<P::Packet> {
-        let index = self.any()?;
+    /// Gives up a packet of these tiers without a verdict.
+    pub(crate) fn remove(&mut self, tiers: Range<usize>) -> Option<P::Packet> {
+        let index = self.any(tiers)?;
         let packet = self.take(index, Fifo::pop)?;
         let flow = self.flows.get(index)?;
         let (ends, is_empty) = (flow.ends, flow.fifo.is_empty());

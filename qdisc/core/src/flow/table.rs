@@ -3,7 +3,6 @@
 //! The table of flows: which queue a packet goes to, and who gives way when there is none.
 
 use super::fifo::Fifo;
-use super::hosts::HostTable;
 use super::load::{Epoch, Loads};
 use super::round::{Member, Turn, NONE};
 use super::state::State;
@@ -105,15 +104,14 @@ impl<P: Platform> FlowTable<P> {
         self.ways(hash).find(|(_, flow)| flow.hash == hash)
     }
 
-    /// Chooses a queue for a new flow of `host`.
+    /// Chooses a queue for a new flow of `host`, by how many each host has `held`.
     pub(super) fn claim(
         &self,
         hash: u32,
         host: u16,
-        hosts: &HostTable<P>,
+        held: impl Fn(u16) -> u16,
         now: Epoch,
     ) -> Option<Claim> {
-        let held = |host: u16| hosts.get(host).map_or(0, |host| host.flows.len);
         let guest = 1u8.rotate_left(self.home(hash).into());
         // The best queue of each sort, by a rank in which less is better.
         let [mut free, mut own, mut taken] = [(u64::MAX, NONE); 3];

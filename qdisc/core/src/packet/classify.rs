@@ -11,6 +11,7 @@ use crate::uapi::settings::Settings;
 use crate::uapi::shared::{
     AckFilter, DiffServ, FlowMode, ACK_FILTER, DIFFSERV, FLOWS, FLOW_MODE, FWMARK, L4S, NAT, WASH,
 };
+use crate::uapi::tree::MATCH;
 
 /// With less than an IPv4 header and its ports, the headers may lie in a page.
 const MIN_HEADERS: usize = 24;
@@ -44,8 +45,13 @@ pub struct Headers {
     /// The kind's own class that an override names, from 1.
     pub(crate) class: u16,
     /// The host that a filter names, from 1.
-    major: u16,
-    pub(crate) tier: u8,
+    pub(crate) major: u16,
+    /// As in [`Cb`].
+    pub(crate) tier: u16,
+    pub(crate) account: u8,
+    /// In a tree, its class's index and that class's leaf.
+    pub(crate) tree_class: u32,
+    pub(crate) leaf: u16,
     /// The bits for [`Cb::flags`].
     pub(crate) flags: u8,
 }
@@ -71,11 +77,14 @@ impl HostKey {
 pub(crate) type Hosts = [Option<HostKey>; 2];
 
 impl FlowMode {
-    /// The mode in effect: one queue isolates nothing.
+    /// The mode in effect: one queue isolates nothing, and a class's hosts are those that find it.
+    #[inline(never)]
     pub(crate) fn of(settings: &Settings) -> Self {
-        match settings.value(&FLOWS) {
-            0 | 1 => Self::Blind,
-            _ => settings.value(&FLOW_MODE),
+        match (settings.value(&FLOW_MODE), settings.optional(&MATCH)) {
+            _ if settings.value(&FLOWS) < 2 => Self::Blind,
+            (Self::Triple, Some(0)) => Self::DualSrcHost,
+            (Self::Triple, Some(_)) => Self::DualDstHost,
+            (mode, _) => mode,
         }
     }
 
@@ -275,7 +284,8 @@ impl Classifier {
         if self.diffserv != DiffServ::BestEffort {
             // Without ARP nothing else gets through, so it counts as network control.
             let dscp = dscp.unwrap_or(if header.0 == ip::ARP { CS7 } else { 0 });
-            headers.tier = self.tier(packet, overrides.priority, dscp);
+            headers.account = self.tier(packet, overrides.priority, dscp);
+            headers.tier = headers.account.into();
         }
         // A flow has a queue for each tier and host that it is given. The factor is 2³²/φ.
         let given = (u32::from(headers.major) << 8) | u32::from(headers.tier);
@@ -318,6 +328,15 @@ impl Classifier {
                 side: 1,
             }),
         ]
+    }
+
+    /// The addresses that find a packet's class. Those inside a tunnel are its sender's to choose.
+    #[inline]
+    pub(crate) fn outer_addresses(&self, packet: &impl Packet) -> Option<[Address; 2]> {
+        let addresses = self.nat.then(|| packet.addresses_before_nat()).flatten();
+        addresses
+            .or_else(|| Some(Ip::parse(packet.network_header())?.addresses))
+            .or_else(|| packet.outer_addresses())
     }
 
     /// The firewall mark decides, then `skb->priority`, then the DSCP.

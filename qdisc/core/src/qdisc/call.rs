@@ -2,6 +2,7 @@
 
 //! One call into a qdisc, and the one place that counts packets in and out.
 
+use super::classes::Classes;
 use crate::aqm::guarded::{Guarded, Params};
 use crate::aqm::manager::QueueManager;
 use crate::link::shaper::Shaper;
@@ -44,6 +45,12 @@ impl Buffer {
             || self.bytes > i32::MAX as u64
     }
 
+    /// Whether it holds over half of what either limit allows.
+    #[inline]
+    pub(super) fn is_half_full(&self) -> bool {
+        self.packets >= self.limit >> 1 || self.memory >= self.memlimit >> 1
+    }
+
     #[inline]
     pub(super) fn add(&mut self, packet: &impl Packet) {
         self.packets = self.packets.wrapping_add(1);
@@ -67,6 +74,16 @@ pub(crate) struct Common<P: Platform, A: QueueManager> {
     pub(super) stats: Stats<P>,
     pub(super) shaper: Shaper,
     pub(super) is_ingress: bool,
+    /// In a `<kind>_tree`.
+    pub(super) classes: Option<P::Box<Classes<P>>>,
+}
+
+impl<P: Platform, A: QueueManager> Common<P, A> {
+    /// Whether a packet waits for the link, and not for its class's maximum.
+    #[inline]
+    pub(super) fn is_backlogged(&self) -> bool {
+        self.buffer.packets != 0 && self.classes.as_deref().is_none_or(Classes::is_ready)
+    }
 }
 
 /// A packet leaves a scheduler only by being dequeued, or through [`Self::drop_packet`].
@@ -89,6 +106,11 @@ impl<'a, P: Platform, A: QueueManager, E: Env<P>> Call<'a, P, A, E> {
         if self.now == Nanos::ZERO {
             self.now = self.env.now();
         }
+        self.now
+    }
+
+    #[inline]
+    pub(super) fn time_if_read(&self) -> Nanos {
         self.now
     }
 
@@ -143,6 +165,9 @@ impl<'a, P: Platform, A: QueueManager, E: Env<P>> Call<'a, P, A, E> {
         let is_marked = packet.mark();
         if is_marked {
             self.common.stats.marked(&packet.cb());
+            if let Some(classes) = &mut self.common.classes {
+                classes.count_signal(&packet.cb(), false);
+            }
         }
         is_marked
     }
@@ -151,6 +176,9 @@ impl<'a, P: Platform, A: QueueManager, E: Env<P>> Call<'a, P, A, E> {
     pub(crate) fn drop_packet(&mut self, packet: P::Packet, reason: DropReason) {
         self.common.buffer.remove(&packet);
         self.common.stats.dropped(&packet, reason);
+        if let Some(classes) = &mut self.common.classes {
+            classes.count_signal(&packet.cb(), true);
+        }
         if self.common.is_ingress && self.common.shaper.is_on() {
             let now = self.now();
             self.common.shaper.charge_drop(packet.cb().wire, now);

@@ -12,7 +12,7 @@ use crate::math::units::{proportion, Nanos};
 use crate::packet::diffserv::WHOLE_LINK;
 use crate::platform::{Env, Platform};
 use crate::stats::account::Summary;
-use crate::uapi::class::{self, FIRST_HOST, MAX_HOSTS};
+use crate::uapi::class::{self, FIRST_HOST};
 use crate::uapi::kind::Kind;
 use crate::uapi::shared::{DiffServ, CAPACITY, DELAY, DIFFSERV, INPUT_RATE, LINK_RATE, MAXQ};
 use crate::uapi::stat::{ClassStats, Sink, Stat};
@@ -79,7 +79,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
             &mut self.common.stats.accounts,
             change.tables.as_deref_mut(),
         );
-        if let Some((_, old)) = old.filter(|(_, old)| old.tiers.len() >= new.tiers.len()) {
+        if let Some((_, old, _)) = old.filter(|(_, old, _)| old.tiers.len() >= new.tiers.len()) {
             for (old, new) in old.tiers.iter_mut().zip(new.tiers.iter()) {
                 (old.stats.qlen, old.stats.backlog) = (new.stats.qlen, new.stats.backlog);
             }
@@ -137,14 +137,15 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
         instances.each_in_use(|qdisc| {
             let stats = &qdisc.common.stats;
             let fixed = stats.classes.len().wrapping_add(stats.accounts.tiers.len());
-            first.get_or_insert((fixed, qdisc.common.classifier.has_hosts()));
+            let table = (qdisc.scheduler.hosts()).filter(|_| qdisc.common.classifier.has_hosts());
+            first.get_or_insert((fixed, table.map_or(0, |table| table.len())));
         });
-        let (fixed, has_hosts) = first?;
+        let (fixed, hosts) = first?;
         if usize::from(next) <= fixed {
             return Some(next);
         }
         let mut index = usize::from(next.saturating_sub(FIRST_HOST));
-        while has_hosts && index < MAX_HOSTS.into() {
+        while index < hosts {
             let listing = Self::listing(instances, index, now);
             for host in listing.get(index % WAYS..)? {
                 if host.is_some() {

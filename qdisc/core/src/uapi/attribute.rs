@@ -39,10 +39,8 @@ pub enum Malformed {
     Length(u16),
 }
 
-/// Reads attributes: the number and the value of each.
-pub fn decode(
-    mut bytes: &[u8],
-) -> impl Iterator<Item = Result<(u16, Option<u64>), Malformed>> + '_ {
+/// Reads attributes: the number and the payload of each.
+pub fn payloads(mut bytes: &[u8]) -> impl Iterator<Item = Result<(u16, &[u8]), Malformed>> {
     core::iter::from_fn(move || {
         if bytes.is_empty() {
             return None;
@@ -52,15 +50,25 @@ pub fn decode(
             return Some(Err(Malformed::Truncated));
         };
         bytes = rest;
-        Some(match *payload {
-            [] => Ok((attr, None)),
-            [a, b, c, d] => Ok((attr, Some(u32::from_ne_bytes([a, b, c, d]).into()))),
-            _ => match payload.try_into() {
-                Ok(wide) => Ok((attr, Some(u64::from_ne_bytes(wide)))),
-                Err(_) => Err(Malformed::Length(attr)),
-            },
-        })
+        Some(Ok((attr, payload)))
     })
+}
+
+/// The value in the payload of the attribute `attr`.
+pub fn value(attr: u16, payload: &[u8]) -> Result<Option<u64>, Malformed> {
+    match *payload {
+        [] => Ok(None),
+        [a, b, c, d] => Ok(Some(u32::from_ne_bytes([a, b, c, d]).into())),
+        _ => match payload.try_into() {
+            Ok(wide) => Ok(Some(u64::from_ne_bytes(wide))),
+            Err(_) => Err(Malformed::Length(attr)),
+        },
+    }
+}
+
+/// Reads attributes: the number and the value of each.
+pub fn decode(bytes: &[u8]) -> impl Iterator<Item = Result<(u16, Option<u64>), Malformed>> + '_ {
+    payloads(bytes).map(|item| item.and_then(|(attr, payload)| Ok((attr, value(attr, payload)?))))
 }
 
 fn split(bytes: &[u8]) -> Option<(u16, &[u8], &[u8])> {
@@ -80,4 +88,11 @@ pub fn encode(attr: u16, value: Option<u64>) -> impl Iterator<Item = u8> {
     [l0, l1, t0, t1, a, b, c, d, e, f, g, h]
         .into_iter()
         .take(length)
+}
+
+/// What comes before a payload of so many bytes, which are less than 64 KB.
+pub fn header(attr: u16, payload: usize) -> [u8; HEADER] {
+    let [l0, l1] = (payload.wrapping_add(HEADER) as u16).to_ne_bytes();
+    let [t0, t1] = attr.to_ne_bytes();
+    [l0, l1, t0, t1]
 }

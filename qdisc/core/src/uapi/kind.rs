@@ -2,9 +2,10 @@
 
 //! What the kernel and the tools know of a kind of qdisc.
 
-use super::attribute::is_own;
+use super::attribute::{is_own, BLOCK};
 use super::option::Opt;
 use super::stat::Stat;
+use super::tree;
 use super::values::{Table, Values};
 use super::{prose, shared};
 
@@ -27,6 +28,8 @@ pub struct Kind {
     pub classes: &'static [&'static str],
     own_options: &'static [Opt],
     own_stats: &'static [Stat],
+    /// Empty unless it is a tree.
+    tree_options: &'static [Opt],
     pub(crate) check: Option<Check>,
 }
 
@@ -48,6 +51,7 @@ impl Kind {
             classes: &[],
             own_options,
             own_stats,
+            tree_options: &[],
             check: None,
         }
     }
@@ -71,13 +75,31 @@ impl Kind {
         Self { classes, ..self }
     }
 
+    /// The same kind with a tree of classes. Its name for `tc` is this one's and
+    /// [`Self::TREE_SUFFIX`].
+    pub const fn tree(&self) -> Self {
+        Self {
+            tree_options: tree::QDISC_OPTIONS,
+            ..*self
+        }
+    }
+
+    /// Whether [`Self::tree`] made it.
+    pub const fn is_tree(&self) -> bool {
+        !self.tree_options.is_empty()
+    }
+
     /// All its options, the shared ones first.
     pub fn options(&self) -> impl Iterator<Item = &'static Opt> {
-        let own = self.own_options;
-        let shared = shared::OPTIONS
-            .iter()
-            .map(move |opt| own.iter().find(|o| o.attr == opt.attr).unwrap_or(opt));
-        shared.chain(own.iter().filter(|opt| is_own(opt.attr)))
+        let (own, tree) = (self.own_options, self.tree_options);
+        let shared = shared::OPTIONS.iter().map(move |opt| {
+            let mut others = tree.iter().chain(own);
+            others.find(|o| o.attr == opt.attr).unwrap_or(opt)
+        });
+        let own = own.iter().filter(|opt| is_own(opt.attr));
+        shared
+            .chain(own)
+            .chain(tree.iter().filter(|opt| opt.attr >= BLOCK))
     }
 
     /// The option that has this attribute.
@@ -97,11 +119,15 @@ impl Kind {
     /// What follows a kind's name in that of its root for multiqueue devices. A kind has one if the
     /// longer name fits in 15 characters too.
     pub const MULTIQUEUE_SUFFIX: &'static str = "_mq";
+
+    /// What follows a kind's name in that of its tree.
+    pub const TREE_SUFFIX: &'static str = "_tree";
 }
 
 impl Table for Kind {
     fn find(&self, attr: u16) -> Option<(usize, &'static Opt)> {
-        let all = self.own_options.iter().chain(shared::OPTIONS);
+        let all = self.tree_options.iter().chain(self.own_options);
+        let all = all.chain(shared::OPTIONS);
         all.enumerate().find(|(_, opt)| opt.attr == attr)
     }
 }

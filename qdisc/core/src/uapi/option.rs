@@ -270,6 +270,12 @@ impl<T> Opt<T> {
         self.tuned(value).paper(value)
     }
 
+    /// Makes `auto` the default of both profiles.
+    pub const fn auto(mut self) -> Self {
+        (self.tuned, self.paper) = (None, None);
+        self
+    }
+
     /// Sets the default in `tuned`.
     pub const fn tuned(mut self, value: u64) -> Self {
         self.tuned = Some(value);

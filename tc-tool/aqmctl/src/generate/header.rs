@@ -8,6 +8,7 @@ use aqm_core::uapi::attribute::GIVEN;
 use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::{Opt, Unit};
 use aqm_core::uapi::stat::Stat;
+use aqm_core::uapi::tree;
 use aqm_core::uapi::{class, shared};
 use std::fmt::Display;
 
@@ -148,6 +149,15 @@ pub fn text() -> String {
                 header.define(&format!("RUST_AQM_CLASS_{}_{word}", stat.key), value)
             });
         }
+    }
+    header.comment("<kind>_tree: its option, and the attributes of a class");
+    header.option("RUST_AQM", &tree::MATCH.erase());
+    (tree::OPTIONS.iter()).for_each(|opt| header.option("RUST_AQM_TREE", opt));
+    for (name, attr) in tree::ATTRIBUTES {
+        header.define(&format!("TCA_RUST_AQM_TREE_{name}"), attr);
+    }
+    for stat in [tree::STATE, tree::CLASSES] {
+        header.statistic("RUST_AQM_CLASS", &stat);
     }
     kinds::all().for_each(|kind| header.kind(kind));
     header.0 + "\n#endif /* RUST_AQM_H */\n"

@@ -3,7 +3,8 @@
 //! The man pages, in roff.
 
 use super::prose::{
-    has_range, is_shown, json_unit, CLASSES, FILTERS, FRAMING, MULTIQUEUE, PRESETS, RULES, VALUES,
+    has_range, is_shown, json_unit, CLASSES, CLASS_WORDS, FILTERS, FRAMING, MULTIQUEUE, PRESETS,
+    RULES, TREE, VALUES,
 };
 use crate::gateway::CONFIGURATION;
 use crate::kinds;
@@ -11,6 +12,7 @@ use aqm_core::uapi::attribute::is_own;
 use aqm_core::uapi::class;
 use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::Opt;
+use aqm_core::uapi::tree;
 use aqm_tc::{defaults, json_key, link_types, presets, range, syntax};
 use clap::{Arg, Command};
 
@@ -141,6 +143,19 @@ pub fn kind(kind: &Kind) -> String {
     page.paragraphs(FILTERS);
     page.section("MULTIQUEUE DEVICES");
     page.paragraphs(&MULTIQUEUE.replace("KIND", name));
+    page.section("TREES OF CLASSES");
+    page.paragraphs(&TREE.replace("KIND", name));
+    page.paragraphs("The qdisc has one more option:");
+    page.option(&tree::MATCH.erase());
+    page.paragraphs("A class has these:");
+    tree::OPTIONS.iter().for_each(|opt| page.option(opt));
+    CLASS_WORDS
+        .iter()
+        .for_each(|(word, help)| page.item(word, help));
+    page.paragraphs("Its statistics are those of a host, and these:");
+    [tree::STATE, tree::CLASSES]
+        .iter()
+        .for_each(|stat| page.item(stat.key, stat.help));
     page.section("STATISTICS");
     for stat in kind.stats() {
         let unit = if stat.counter {

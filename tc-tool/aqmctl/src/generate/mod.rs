@@ -9,6 +9,7 @@ mod reference;
 
 use crate::{kinds, place};
 use anyhow::{Context, Result};
+use aqm_core::uapi::kind::Kind;
 use clap::builder::PossibleValuesParser;
 use clap::Command;
 use clap_complete::Shell;
@@ -52,8 +53,10 @@ fn share(directory: &Path, command: Command) -> Result<()> {
     for kind in kinds::all() {
         let name = format!("man/man8/tc-{}.8", kind.name);
         write(&name, manual::kind(kind).as_bytes())?;
-        let root = format!("man/man8/tc-{}.8", kinds::multiqueue(kind));
-        write(&root, format!(".so man8/tc-{}.8\n", kind.name).as_bytes())?;
+        for suffix in [Kind::MULTIQUEUE_SUFFIX, Kind::TREE_SUFFIX] {
+            let root = format!("man/man8/tc-{}{suffix}.8", kind.name);
+            write(&root, format!(".so man8/tc-{}.8\n", kind.name).as_bytes())?;
+        }
     }
     for (shell, name) in [
         (Shell::Bash, "bash-completion/completions/aqmctl"),

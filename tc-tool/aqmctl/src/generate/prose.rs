@@ -82,3 +82,37 @@ pub const FILTERS: &str = "As in tc-cake(8), a filter's minor number from 1 to 1
     from an skb->priority that names the tier's class, then from the DSCP. A filter can set \
     that priority with action skbedit. In redtail a filter \
     chooses the class :1 or :2 and nothing else.";
+
+pub const TREE: &str = "KIND_tree takes the same options, and has classes that guarantee and limit \
+    rates. A class is added with: tc class add dev DEVICE parent 1:PARENT classid 1:MINOR KIND_tree \
+    [OPTION]... A change keeps what it does not name, and may name another parent. A class can have \
+    both addresses and classes below it, but no qdisc.\n\n\
+    No class ever exceeds its max. Busy classes get their min first, wherever they are in the tree. \
+    Minima that do not fit shrink in proportion, and leave 3 % to the classes without one. The rest \
+    is shared on top of the minima, between hosts and the classes that have a weight. A small packet \
+    of a sparse flow goes first at every level, and counts like any other.\n\n\
+    A packet belongs to the class that skb->priority names, or else a filter, or else to the one \
+    with the longest prefix around its address. That address is found behind VLAN tags, PPPoE and, \
+    with nat, this machine's NAT, but not inside a tunnel. All other packets belong to the root. \
+    Within each class, the tiers, hosts, flows and the law work as in a plain qdisc, at the rate \
+    that the class gets.\n\n\
+    A tree has at most 250000 classes on 32 levels. Up to 255 classes each keep their own tiers and \
+    laws. In a larger tree, a class borrows them while it has a queue, and its hosts are counted only \
+    then. There are 256 sets to lend, or one for about 16 classes or for 8 flows if that is more, up \
+    to 8192. A class that finds none free has one short queue, and still gets its rate. limit and \
+    memlimit are auto: those of a plain qdisc for each 256 and 512 sets.\n\n\
+    Each tc class add takes time in proportion to the tree, so give thousands of classes to aqmctl, \
+    which loads them at once. Classes are listed only for a user who has CAP_NET_ADMIN. Tiers, hosts \
+    and classes whose id is too large for a minor number are all listed as :ffff.";
+
+/// The words of a class that are no numbers.
+pub const CLASS_WORDS: [(&str, &str); 2] = [
+    (
+        "ip ADDRESS[/LENGTH] | none",
+        "An IPv4 or IPv6 prefix of the class. It may be repeated, and those of a change replace all.",
+    ),
+    (
+        "name TEXT",
+        "A name of at most 255 bytes, by which aqmctl shows the class.",
+    ),
+];

@@ -3,11 +3,14 @@
 //! `docs/options.md`.
 
 use super::prose::{
-    has_range, is_shown, json_unit, CLASSES, FILTERS, FRAMING, MULTIQUEUE, PRESETS, RULES, VALUES,
+    has_range, is_shown, json_unit, CLASSES, CLASS_WORDS, FILTERS, FRAMING, MULTIQUEUE, PRESETS,
+    RULES, TREE, VALUES,
 };
 use aqm_core::uapi::class;
+use aqm_core::uapi::option::Opt;
 use aqm_core::uapi::shared::{OPTIONS, STATS};
 use aqm_core::uapi::stat::Stat;
+use aqm_core::uapi::tree;
 use aqm_report::Table;
 use aqm_tc::{defaults, json_key, link_types, presets, range, syntax};
 
@@ -18,7 +21,7 @@ fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [String
 }
 
 pub fn page() -> String {
-    let options = OPTIONS.iter().map(|opt| {
+    let option = |opt: &Opt| {
         [
             format!("`{}`", syntax(opt)),
             defaults(opt),
@@ -30,8 +33,21 @@ pub fn page() -> String {
             format!("`{}`: {}", json_key(opt), json_unit(opt.unit)),
             opt.help.to_owned(),
         ]
+    };
+    let head = ["option", "default", "range", "JSON", "meaning"];
+    let options = table(head, OPTIONS.iter().map(option));
+    let tree_option = table(head, [option(&tree::MATCH.erase())]);
+    let words = CLASS_WORDS.map(|(word, help)| {
+        let key = word.split(' ').next().unwrap_or_default();
+        [
+            format!("`{word}`"),
+            "none".into(),
+            String::new(),
+            format!("`{key}`"),
+            help.into(),
+        ]
     });
-    let options = table(["option", "default", "range", "JSON", "meaning"], options);
+    let class_options = table(head, tree::OPTIONS.iter().map(option).chain(words));
     let values = VALUES.map(|(name, forms, rule)| [name.into(), format!("`{forms}`"), rule.into()]);
     let values = table(["value", "examples", "rules"], values);
     let links = link_types().map(|(word, meaning)| [format!("`{word}`"), meaning]);
@@ -52,6 +68,10 @@ pub fn page() -> String {
     let classes = table(
         ["key", "JSON", "meaning"],
         class::STATS.iter().filter(|stat| is_shown(stat)).map(row),
+    );
+    let tree_stats = table(
+        ["key", "JSON", "meaning"],
+        [tree::STATE, tree::CLASSES].iter().map(row),
     );
     format!(
         "<!-- Written from the option tables by `make generated`. -->
@@ -110,6 +130,23 @@ two lines that flent parses.
 ## Multiqueue devices
 
 {MULTIQUEUE}
+
+## Trees of classes
+
+{TREE}
+
+The qdisc has one more option:
+
+{tree_option}
+
+A class has these:
+
+{class_options}
+
+Its statistics are those of a host, and the two below. The backlog and the sojourn times are those
+of its own packets, and the rest includes the classes below it.
+
+{tree_stats}
 "
     )
 }
