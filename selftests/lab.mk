@@ -4,7 +4,7 @@
 LAB := $(TOOL) $(BIN)/aqm-lab
 SCENARIO ?= selftests/scenarios/examples/dumbbell.toml
 
-.PHONY: lab-tool lab demo cost scorecard rrul rfc7928 bench test-lab test-scorecard
+.PHONY: lab-tool lab demo cost classes scorecard rrul rfc7928 bench test-lab test-scorecard
 lab-tool:
 	$(CARGO) build --quiet -p aqm-lab
 
@@ -17,6 +17,10 @@ demo: lab-tool ## Load a link with iperf3 beside a video call, through a FIFO, c
 cost: lab-tool ## Count each qdisc's instructions for a packet (COST_ARGS=--quick for the pairs only)
 	$(RUN) --virtual-time $(BIN)/aqm-lab cost $(COST_ARGS)
 
+classes: lab-tool ## Measure a tree's memory, instructions, shares and calls, beside htb with cake leaves
+	$(RUN) --virtual-time $(BIN)/aqm-lab class-cost
+	$(RUN) --user-mode $(BIN)/aqm-lab class-traffic
+
 scorecard: lab-tool ## Run the benchmark's scenarios and write the scorecard to build/bench/
 	$(LAB) bench $(ARGS)
 
@@ -26,7 +30,7 @@ rrul: lab-tool ## Run flent's rrul through a gateway, beside cake (RRUL_ARGS='--
 rfc7928: lab-tool ## Run RFC 7928's scenarios into build/rfc7928/ (QDISCS="'pi paper' codel" for others)
 	$(LAB) rfc7928 $(value QDISCS) $(ARGS)
 
-bench: cost scorecard ## The whole benchmark: cost, then the scorecard
+bench: cost classes scorecard ## The whole benchmark: cost, classes, then the scorecard
 
 test test-all: test-lab test-scorecard
 test-lab: lab-tool ## Check that the lab gives the same bytes for the same seed, and reports around a failed run

@@ -9,10 +9,12 @@
 mod batch;
 mod daemon;
 mod namespace;
+mod schedule;
 mod tc_socket;
 pub mod user_mode;
 
 pub use batch::Batch;
 pub use daemon::Daemon;
 pub use namespace::Namespace;
+pub use schedule::repeat;
 pub use tc_socket::{TcSocket, HANDLE};

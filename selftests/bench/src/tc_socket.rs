@@ -38,6 +38,11 @@ impl TcSocket {
         self.modify(Verb::Change, Handle::NONE, HANDLE, kind, options)
     }
 
+    /// Sends part of a load, or a selection, to the tree under test.
+    pub fn edit_tree(&mut self, options: &[u8]) -> aqm_netlink::Result<()> {
+        self.netlink.edit_tree(self.device, HANDLE, options)
+    }
+
     /// Deletes the root qdisc.
     pub fn delete_root(&mut self) -> aqm_netlink::Result<()> {
         self.modify(Verb::Delete, Handle::ROOT, Handle::NONE, "", &[])

@@ -35,6 +35,7 @@ mod sojourn;
 mod statistics;
 mod traffic;
 
+pub use bench::{access_point, write_subscribers, ClassCost, ClassTraffic, Provider};
 pub use bench::{bench, bench_strictly, CostBench, Rrul};
 pub use demo::demo;
 pub use lab::{work, work_once, Lab};

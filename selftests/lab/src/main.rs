@@ -3,7 +3,7 @@
 //! `aqm-lab`: the lab's command line.
 
 use anyhow::{ensure, Result};
-use aqm_lab::{CostBench, Lab, Report, Results, Rfc7928, Rrul, Scenario};
+use aqm_lab::{ClassCost, ClassTraffic, CostBench, Lab, Report, Results, Rfc7928, Rrul, Scenario};
 use clap::Parser;
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
@@ -51,6 +51,10 @@ enum Command {
     Rfc7928(Rfc7928),
     /// In a guest in virtual time: count each qdisc's instructions for a packet
     Cost(CostBench),
+    /// In a guest in virtual time: count what a tree's classes cost, beside htb with cake leaves
+    ClassCost(ClassCost),
+    /// In User-Mode Linux: measure a tree's shares, and a call beside htb with cake leaves
+    ClassTraffic(ClassTraffic),
     /// In a guest: run flent's rrul through a gateway with raqm, and with cake
     Rrul(Rrul),
     /// In a guest in virtual time: load a link through a FIFO, then through cake and raqm
@@ -150,6 +154,8 @@ fn obey(command: Command) -> Result<ExitCode> {
             false => aqm_lab::bench(&lab, &output)?,
         },
         Command::Rfc7928(rfc) => rfc.run()?,
+        Command::ClassCost(bench) => bench.run()?,
+        Command::ClassTraffic(bench) => bench.run()?,
         Command::Cost(cost) => cost.run()?,
         Command::Rrul(rrul) => rrul.run()?,
         Command::Demo { output } => aqm_lab::demo(&output)?,

@@ -62,8 +62,10 @@ enum Command {
     Import(gateway::Import),
     /// Draw delay, rates, drop probability and drops as they change; plain lines when piped
     Watch(observe::Watch),
-    /// List tiers and hosts by rate, with their sojourn times, drops and marks; q quits
+    /// List tiers, classes and hosts by rate, with their sojourn times, drops and marks; q quits
     Top(observe::Top),
+    /// Tell which class a device is in, and what holds it back now
+    Why(observe::Why),
     /// Write samples of the statistics as JSON Lines or CSV
     Record(observe::Record),
     /// Print the statistics in Prometheus's text format
@@ -104,6 +106,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Import(import) => import.run(),
         Command::Watch(watch) => watch.run(cli.json),
         Command::Top(top) => top.run(cli.json),
+        Command::Why(why) => why.run(cli.json),
         Command::Record(record) => record.run(cli.json),
         Command::Metrics(metrics) => metrics.run(),
         Command::Doctor => doctor::run(cli.json),

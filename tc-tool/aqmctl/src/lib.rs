@@ -6,6 +6,7 @@
 
 mod analyze;
 mod autorate;
+mod classes;
 mod cli;
 mod diagnostic;
 mod doctor;

@@ -112,9 +112,8 @@ impl QdiscReader {
         self.place.device.is_some()
     }
 
-    /// The classes of all of a device's qdiscs.
-    pub fn classes(&mut self, device: u32) -> Result<Vec<Qdisc>> {
-        Ok(self.netlink.classes(device)?)
+    pub fn netlink(&mut self) -> &mut Netlink {
+        &mut self.netlink
     }
 
     /// Asks for just the qdiscs that were there before, if the arguments single them out. A dump

@@ -28,3 +28,17 @@ pub fn decode(bytes: &[u8], max_bytes: usize) -> Result<String, UsageError> {
     let (text, ..) = encoding_rs::UTF_8.decode(bytes);
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
+
+/// Finds the lines of many places in one text.
+pub struct Lines(Vec<usize>);
+
+impl Lines {
+    pub fn new(text: &str) -> Self {
+        Self(text.match_indices('\n').map(|(end, _)| end).collect())
+    }
+
+    /// The number of the line that has the byte at `offset`, from 1.
+    pub fn at(&self, offset: usize) -> usize {
+        1 + self.0.partition_point(|&end| end < offset)
+    }
+}

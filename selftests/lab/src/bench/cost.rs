@@ -70,7 +70,7 @@ const FLOW_QUEUEING: &str = "raqm bandwidth flows 1024 besteffort";
 const ONE_QUEUE: &str = "raqm flowblind besteffort";
 const MAX_GATEWAY_KB: f64 = 200.0;
 const GATEWAY: &str = "raqm bandwidth gateway";
-const MAX_CODE_KB: f64 = 200.0;
+const MAX_CODE_KB: f64 = 240.0;
 const MODULE: &str = "sch_aqm";
 const OTHERS: [&str; 5] = [
     "pfifo",

@@ -10,7 +10,7 @@ use std::fs;
 const INSTANCES: u32 = 128;
 
 /// What the slab allocator and `vmalloc` hold, in KB.
-fn kernel_kb() -> Result<f64> {
+pub(super) fn kernel_kb() -> Result<f64> {
     let text = fs::read_to_string("/proc/meminfo")?;
     let figure = |key| {
         let line = text.lines().find_map(|line| line.strip_prefix(key));

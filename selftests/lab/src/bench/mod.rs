@@ -2,6 +2,7 @@
 
 //! The benchmark: its goals, and the scorecard that sets the measurements beside them.
 
+mod classes;
 mod cost;
 mod figures;
 mod goals;
@@ -14,6 +15,7 @@ mod plots;
 mod rrul;
 mod score;
 
+pub use classes::{access_point, write_subscribers, ClassCost, ClassTraffic, Provider};
 pub use cost::CostBench;
 pub use rrul::Rrul;
 

@@ -16,11 +16,11 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-const DEVICE: &str = "sink";
+pub(super) const DEVICE: &str = "sink";
 const PACKET_BYTES: u64 = 64;
 const UDP_PAYLOAD: usize = PACKET_BYTES as usize - 42;
 const SOURCE: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 1);
-const DESTINATION: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 1);
+pub(super) const DESTINATION: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 1);
 /// pktgen looks for orders ten times a second.
 const START_UP: Duration = Duration::from_millis(120);
 const UNPACED_PACKETS: u64 = 5000;
@@ -43,7 +43,9 @@ pub(super) struct Reading {
 }
 
 pub(super) struct Pktgen {
-    namespace: Namespace,
+    pub namespace: Namespace,
+    /// How many addresses the packets go to, from [`DESTINATION`] up.
+    pub destinations: u32,
     /// The time of [`spin`] when nothing else runs.
     undisturbed: Duration,
     /// The instructions that pktgen spends on sleeping and waking for each paced packet.
@@ -93,6 +95,7 @@ impl Pktgen {
         );
         let mut pktgen = Pktgen {
             namespace,
+            destinations: 1,
             undisturbed: first.min(second),
             pacing: 0.0,
         };
@@ -150,9 +153,10 @@ impl Pktgen {
     fn stream(&self, flows: u32, count: u64, gap_ns: u64) -> Result<()> {
         self.write("kpktgend_0", "rem_device_all")?;
         self.write("kpktgend_0", &format!("add_device {DEVICE}"))?;
+        let last = Ipv4Addr::from(u32::from(DESTINATION) + self.destinations - 1);
         let settings = format!(
             "xmit_mode queue_xmit,pkt_size {PACKET_BYTES},count {count},delay {gap_ns},\
-             dst {DESTINATION},src_min {SOURCE},src_max {SOURCE},udp_src_min 1,udp_src_max {},\
+             dst_min {DESTINATION},dst_max {last},src_min {SOURCE},src_max {SOURCE},udp_src_min 1,udp_src_max {},\
              flag NO_TIMESTAMP",
             flows + 1
         );

@@ -5,6 +5,7 @@
 mod ack;
 mod assertions;
 pub mod backlog;
+pub mod classes;
 mod device;
 pub mod frame;
 pub mod gateway;
@@ -14,7 +15,6 @@ pub mod modules;
 pub mod pppoe;
 mod router;
 pub mod scenario;
-mod schedule;
 pub mod subject;
 pub mod tree;
 mod usage;
@@ -22,11 +22,11 @@ pub mod values;
 mod wire;
 
 pub use ack::Ack;
+pub use aqm_bench::repeat;
 pub use assertions::{expect, expect_close, refusal};
 pub use device::Device;
 pub use frame::Frame;
 pub use router::{Router, Trace};
-pub use schedule::repeat;
 pub use wire::{pace, Arrival, Sink, Source};
 
 use anyhow::{ensure, Result};

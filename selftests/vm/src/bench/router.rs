@@ -2,7 +2,7 @@
 
 //! The lab's network, for tests that act on the router while iperf3 runs.
 
-use super::{device::Device, schedule::repeat, values::Dump};
+use super::{device::Device, repeat, values::Dump};
 use anyhow::Result;
 use aqm_core::uapi::stat::Stat;
 use aqm_lab::{Distribution, Iperf3, Network, NetworkBuilder, Time};

@@ -47,7 +47,7 @@ fn arm() -> Result<()> {
 }
 
 /// Does `work` with this thread's `nth` allocation failing, and tells whether it made that many.
-fn failing<T>(nth: u32, work: impl FnOnce() -> T) -> Result<(T, bool)> {
+pub fn failing<T>(nth: u32, work: impl FnOnce() -> T) -> Result<(T, bool)> {
     let mut control = fs::File::options()
         .read(true)
         .write(true)
@@ -62,7 +62,7 @@ fn failing<T>(nth: u32, work: impl FnOnce() -> T) -> Result<(T, bool)> {
 
 /// Calls `attempt` with 1, 2, 3... until it says that there was no such allocation. Each number
 /// gets three tries, since the sanitizers' own allocations shift the count from call to call.
-fn in_turn(mut attempt: impl FnMut(u32) -> Result<bool>) -> Result<()> {
+pub fn in_turn(mut attempt: impl FnMut(u32) -> Result<bool>) -> Result<()> {
     arm()?;
     for nth in 1..500 {
         let tries: Result<Vec<bool>> = (0..3).map(|_| attempt(nth)).collect();

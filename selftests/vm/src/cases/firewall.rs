@@ -6,7 +6,7 @@ use crate::bench::gateway::{configure, Follower, Gateway, BOTH, FILE};
 use crate::bench::home::{script, Home, RATES, SHAPED};
 use crate::bench::pppoe;
 use crate::cases::prelude::*;
-use std::{fs, thread, time::Duration};
+use std::{thread, time::Duration};
 
 inventory::submit!(File(|suite| {
     suite
@@ -25,7 +25,6 @@ inventory::submit!(File(|suite| {
         .add(UserMode, lan_counts_only_what_came_by_the_interface)
         .cost(4);
     suite.add(UserMode, two_links_share_a_lan_and_are_repaired);
-    suite.add(UserMode, the_guides_classes_hold_both_versions_of_ip);
 }));
 
 const TC_DROP: &str = "tc qdisc add dev lan clsact
@@ -263,38 +262,5 @@ fn two_links_share_a_lan_and_are_repaired() -> Result<()> {
     gateway.run("aqmctl down")?;
     thread::sleep(Duration::from_secs(6));
     ensure!(state()? == bare, "{}", state()?);
-    Ok(())
-}
-
-fn the_guides_classes_hold_both_versions_of_ip() -> Result<()> {
-    let guide = fs::read_to_string(concat!(
-        env!("CARGO_MANIFEST_DIR"),
-        "/../../docs/gateway.md"
-    ))?;
-    let section = guide
-        .split("\n## ")
-        .find(|it| it.starts_with("A class for each"));
-    let commands = section.context("the guide has no such section")?.lines();
-    let gateway = Gateway::new()?;
-    (gateway.namespace()).sysctl(&[("net.ipv6.conf.default.disable_ipv6", "0")])?;
-    script(
-        gateway.namespace(),
-        "ip link add eth1 up type dummy
-         ip address add 198.51.100.1/24 dev eth1
-         ip address add 2001:db8:100::1/48 dev eth1 nodad",
-    )?;
-    for command in commands.filter(|line| line.starts_with("tc ")) {
-        gateway.run(command)?;
-    }
-    for (count, address) in [(1, "198.51.100.10"), (2, "2001:db8:100:800::10")] {
-        let socket = (gateway.namespace()).enter(|| Ok(std::net::UdpSocket::bind("[::]:0")?))?;
-        socket.send_to(&[0; 100], (address, 7000))?;
-        let text = gateway.run("tc -j -s qdisc show dev eth1 parent 1:10")?;
-        let leaf: serde_json::Value = serde_json::from_str(&text)?;
-        ensure!(
-            leaf[0]["packets"] == count,
-            "{address} is not in its class: {text}"
-        );
-    }
     Ok(())
 }

@@ -16,6 +16,10 @@
 
 mod ack_filter;
 mod cake_lines;
+mod class_edits;
+mod class_files;
+mod class_rates;
+mod classes;
 mod encapsulation;
 mod faults;
 mod firewall;

@@ -18,6 +18,11 @@ inventory::submit!(File(|suite| {
         )
         .cost(1);
     suite.each(UserMode, hosts_are_seen_on_the_inside_too, kinds());
+    suite.each(
+        UserMode,
+        classes_are_found_through_nat,
+        [Uplink::Plain, Uplink::TwoTags],
+    );
     suite.each(UserMode, a_forwarded_port_names_its_host, kinds());
     suite.each(UserMode, wrapped_downloads_name_their_host, kinds());
     suite.each(UserMode, hosts_share_equally_past_a_flowtable, kinds());
@@ -183,6 +188,23 @@ fn hosts_are_seen_through_nat_both_ways(&With(subject, uplink): &With<Uplink>) -
         home.exchange()?;
         expect_hosts(&home.up, "src", hosts, 1).context(word)?;
         expect_hosts(&home.down, "dst", hosts, 2).context(word)?;
+    }
+    Ok(())
+}
+
+fn classes_are_found_through_nat(&uplink: &Uplink) -> Result<()> {
+    let mut home = Home::new(uplink)?;
+    home.shape("raqm_tree bandwidth 10mbit gateway")?;
+    for device in [&mut home.up, &mut home.down] {
+        for (id, (host, _)) in (1..).zip(HOSTS) {
+            device.add_class(0, id, &format!("ip {host}"))?;
+        }
+    }
+    home.exchange()?;
+    for (device, copies) in [(&mut home.up, 1), (&mut home.down, 2)] {
+        let seen = device.class_packets()?;
+        let is_right = seen[1..] == HOSTS.map(|(_, count)| count * copies);
+        ensure!(is_right, "{} has {seen:?}", device.name);
     }
     Ok(())
 }

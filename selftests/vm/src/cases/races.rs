@@ -48,13 +48,13 @@ fn subjects() -> impl Iterator<Item = Subject> {
 const SHAPED: &str = "bandwidth 1mbit limit 50";
 
 /// Lets the other threads get a packet in between two steps.
-struct Traffic {
+pub struct Traffic {
     sent: AtomicU32,
     stop: AtomicBool,
 }
 
 impl Traffic {
-    fn wait(&self, packets: u32) {
+    pub fn wait(&self, packets: u32) {
         let goal = self.sent.load(Relaxed) + packets;
         while self.sent.load(Relaxed) < goal {
             thread::sleep(Duration::from_millis(1));
@@ -63,7 +63,10 @@ impl Traffic {
 }
 
 /// Does `work` while two threads send on `near` and another dumps its qdiscs and classes.
-fn under_traffic(namespace: &Namespace, work: impl FnOnce(&Traffic) -> Result<()>) -> Result<()> {
+pub fn under_traffic(
+    namespace: &Namespace,
+    work: impl FnOnce(&Traffic) -> Result<()>,
+) -> Result<()> {
     let sources = [
         Source::open(namespace, "near")?,
         Source::open(namespace, "near")?,

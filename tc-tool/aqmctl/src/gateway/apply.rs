@@ -51,10 +51,10 @@ impl Apply {
         let without_json =
             "--follow writes a log, and no JSON. \"aqmctl -j status\" has its state.";
         ensure!(!(json && self.follow), UsageError(without_json.into()));
-        let interfaces = config::load(&self.file)?;
         if self.follow {
-            return follow::run(&self.file, interfaces);
+            return follow::run(&self.file);
         }
+        let interfaces = config::load(&self.file)?;
         config::warn(&interfaces);
         let (steps, problems) = self.apply(&mut kernel::connect()?, &interfaces)?;
         let (errors, warnings): (Vec<_>, Vec<_>) = problems.into_iter().partition(|it| {
@@ -78,7 +78,8 @@ impl Apply {
         interfaces: &[Interface],
     ) -> Result<(Vec<Step>, Vec<Problem>)> {
         let _lock = lock(self.dry_run);
-        let (snapshot, owners) = (Snapshot::take(netlink)?, Owners::read(&self.file));
+        let snapshot = Snapshot::take(netlink)?.with_neighbours(netlink, interfaces)?;
+        let owners = Owners::read(&self.file);
         let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
         let absent = absent.iter().map(|it| (&it.name, it.optional));
         let ports = goals.iter().flat_map(|goal| &goal.absent_ports);
@@ -102,7 +103,7 @@ impl Apply {
         }
         let Outcome { done, refusals } = execute(netlink, &steps)?;
         owners.claim(&goals);
-        (goals.iter()).for_each(|goal| runtime::release(goal.link.index));
+        (goals.iter().flat_map(goal::Goal::indices)).for_each(runtime::release);
         problems.extend(refusals);
         Ok((done, problems))
     }
@@ -120,7 +121,9 @@ impl Down {
         let names = interfaces.iter().flatten();
         let names = names.map(|it| snapshot.find(&it.name).map_or(&it.name, |link| &link.name));
         let named = names.flat_map(|name| Way::BOTH.map(|way| shaping_device(name, way)));
-        let named = BTreeSet::from_iter(named);
+        let ports = interfaces.iter().flatten().filter(|it| it.is_on_port);
+        let ports = ports.filter_map(|it| Some(snapshot.find(it.lan.first()?)?.name.clone()));
+        let named = BTreeSet::from_iter(named.chain(ports));
         let mut plan = Plan::new(&snapshot);
         plan.clear(|device| {
             (owners.as_ref()).is_none_or(|owners| named.contains(device) || owners.is_own(device))

@@ -4,14 +4,17 @@
 //!
 //! `schema` has the keys and their types. Here their values are checked, and put together.
 
+mod class;
 mod invalid;
 mod rate;
 mod schema;
 #[cfg(test)]
 mod tests;
 
+use crate::classes::{Cache, Hierarchy, Sources};
 use crate::diagnostic::{log, UsageError};
 use crate::shaping::{Range, Way};
+use crate::text::Lines;
 use crate::{kinds, text};
 use anyhow::Context;
 use aqm_core::uapi::kind::Kind;
@@ -23,6 +26,7 @@ use schema::{Section, Text, TextOr};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use toml::Spanned;
 
 /// Room for thousands of interfaces, and a bound on what a wrong path makes `apply` read.
@@ -58,6 +62,10 @@ pub struct Interface {
     pub download: Option<Direction>,
     /// The ports on whose egress downloads are shaped. Without any, that is done as they arrive.
     pub lan: Vec<String>,
+    /// Whether the tree for downloads is the root of the only such port, with no `ifb` device.
+    pub(crate) is_on_port: bool,
+    pub(crate) classes: Arc<Hierarchy>,
+    sources: Sources,
     /// The hosts beyond the link that rate control probes.
     pub reflectors: Vec<IpAddr>,
     /// Whether it is no fault if the device is absent or down.
@@ -95,18 +103,54 @@ impl Direction {
 }
 
 pub(crate) fn load(path: &Path) -> anyhow::Result<Vec<Interface>> {
+    reload(path, &mut Cache::default())
+}
+
+/// The same, with the classes from `cache` if their files have not changed.
+pub(crate) fn reload(path: &Path, cache: &mut Cache) -> anyhow::Result<Vec<Interface>> {
     let text = text::read(path, MAX_FILE_BYTES).map_err(|error| match path.exists() {
         true => error,
         false => error.context("there is no configuration (aqmctl(8) has an example)"),
     })?;
     let mut interfaces = parse(&text).with_context(|| path.display().to_string())?;
     (interfaces.iter_mut()).for_each(|interface| interface.file = path.to_owned());
+    read_classes(interfaces.iter_mut(), cache)?;
     Ok(interfaces)
 }
 
-/// Reads and checks a whole file.
+/// Reads and checks a whole file, but not the files of subscribers that it names.
 pub fn read(bytes: &[u8]) -> Result<Vec<Interface>, UsageError> {
-    parse(&text::decode(bytes, MAX_FILE_BYTES)?)
+    let mut interfaces = parse(&text::decode(bytes, MAX_FILE_BYTES)?)?;
+    let whole = (interfaces.iter_mut()).filter(|it| it.sources.subscribers.is_none());
+    read_classes(whole, &mut Cache::default())?;
+    Ok(interfaces)
+}
+
+fn read_classes<'a>(
+    interfaces: impl Iterator<Item = &'a mut Interface>,
+    cache: &mut Cache,
+) -> Result<(), UsageError> {
+    let mut mistakes = Vec::new();
+    for (index, it) in interfaces.filter(|it| it.sources.is_tree()).enumerate() {
+        match cache.read(index, &it.sources, &it.file) {
+            Ok(classes) => it.classes = classes,
+            Err(more) => mistakes.extend(more),
+        }
+    }
+    match &mistakes[..] {
+        [] => Ok(()),
+        [one] => Err(UsageError(one.clone())),
+        all => Err(UsageError(format!(
+            "the classes have {} mistakes:\n{}",
+            all.len(),
+            all.join("\n")
+        ))),
+    }
+}
+
+/// Whether any class has a MAC address.
+pub(crate) fn has_macs(interfaces: &[Interface]) -> bool {
+    interfaces.iter().any(|it| it.classes.has_macs())
 }
 
 /// The lines that [`warn`] logs.
@@ -136,16 +180,24 @@ fn interfaces(text: &str) -> Result<Vec<Interface>, Invalid> {
         let message = "each interface needs a section that begins with [[interface]].";
         return Err(Invalid::at(&Spanned::new(0..0, ()), message));
     }
-    let mut names = BTreeSet::new();
+    let (mut names, lines) = (BTreeSet::new(), Lines::new(text));
     let checked = file.interface.iter().map(|section| {
-        let new = interface(section, version)?;
+        let new = interface(section, version, &lines)?;
         let twice = || Invalid::at(section, format!("{:?} is named twice.", new.name));
         match names.insert(new.name.clone()) {
             true => Ok(new),
             false => Err(twice()),
         }
     });
-    checked.collect()
+    let mut interfaces = checked.collect::<Result<Vec<_>, _>>()?;
+    // A port has one root qdisc, so those who share a port need their `ifb` devices.
+    let named = (interfaces.iter()).flat_map(|it| it.lan.iter().chain([&it.name]));
+    let named = Vec::from_iter(named.map(|name| name.to_ascii_lowercase()));
+    for interface in interfaces.iter_mut().filter(|it| it.is_on_port) {
+        let port = interface.lan[0].to_ascii_lowercase();
+        interface.is_on_port = named.iter().filter(|&name| *name == port).count() == 1;
+    }
+    Ok(interfaces)
 }
 
 fn version(header: &schema::Header) -> Result<Version, Invalid> {
@@ -163,7 +215,11 @@ fn version(header: &schema::Header) -> Result<Version, Invalid> {
     }
 }
 
-fn interface(section: &Spanned<Section>, version: Version) -> Result<Interface, Invalid> {
+fn interface(
+    section: &Spanned<Section>,
+    version: Version,
+    lines: &Lines,
+) -> Result<Interface, Invalid> {
     let keys = section.get_ref();
     let wrong = |message: String| Err(Invalid::at(section, message));
     let Some(name) = keys.name.as_ref().map(device_name).transpose()? else {
@@ -183,8 +239,21 @@ fn interface(section: &Spanned<Section>, version: Version) -> Result<Interface, 
     let reflectors = (keys.reflectors.as_ref()).map_or(Ok(Vec::new()), reflectors)?;
     let mut lan = (keys.lan.as_ref()).map_or(Ok(Vec::new()), |ports| lan(ports, &name))?;
     lan.retain(|_| download.is_some());
+    let is_shaped = [upload.is_some(), download.is_some()];
+    let sources = class::sources(keys, is_shaped, lines)?;
+    for way in Way::BOTH {
+        if sources.subscribers.is_some() && !is_shaped[way as usize] {
+            let way = way.name();
+            warnings.push(format!(
+                "{way} has no rate, so its subscribers' plans do not apply."
+            ));
+        }
+    }
     Ok(Interface {
         file: PathBuf::new(),
+        is_on_port: sources.subscribers.is_some() && lan.len() == 1,
+        classes: Arc::default(),
+        sources,
         lan,
         name,
         upload,
@@ -227,18 +296,24 @@ fn direction(
     warnings: &mut Vec<String>,
 ) -> Result<Option<Direction>, Invalid> {
     let keys = section.get_ref();
-    let (rate, own, implied) = match way {
-        Way::Upload => (&keys.upload, &keys.upload_options, ""),
-        Way::Download if keys.lan.is_none() => (&keys.download, &keys.download_options, "ingress"),
-        // A packet that leaves for the LAN has its host's own address.
-        Way::Download => (&keys.download, &keys.download_options, "ingress nonat"),
-    };
     let default = Spanned::new(section.span(), DEFAULT_KIND.to_owned());
     let named = keys.kind.as_ref().unwrap_or(&default);
     let name = named.get_ref().trim().to_ascii_lowercase();
-    let kind = kinds::named(&name).map_err(|error| Invalid::at(named, error))?;
+    let mut kind = kinds::named(&name).map_err(|error| Invalid::at(named, error))?;
+    if keys.subscribers.is_some() || !keys.class.is_empty() {
+        kind = kinds::tree(kind);
+    }
+    let multiqueue = keys.multiqueue || kinds::is_multiqueue(&name);
+    if multiqueue && kind.is_tree() {
+        let message = "a tree of classes runs on one core, so it cannot be multiqueue.";
+        return Err(Invalid::at(section, message));
+    }
 
-    let mut words = Vec::from_iter(implied.split_whitespace().map(str::to_owned));
+    let (rate, own) = match way {
+        Way::Upload => (&keys.upload, &keys.upload_options),
+        Way::Download => (&keys.download, &keys.download_options),
+    };
+    let mut words = implied(keys, way, kind);
     words.extend(link(kind, &keys.link)?);
     let mut names_flows = false;
     for value in [&keys.options, own].into_iter().flatten() {
@@ -266,11 +341,33 @@ fn direction(
     }
     Ok(Some(Direction {
         kind,
-        multiqueue: keys.multiqueue || kinds::is_multiqueue(&name),
+        multiqueue,
         rate: rate.word,
         words,
         range: rate.range,
     }))
+}
+
+/// The words that follow from where a direction is shaped.
+fn implied(keys: &Section, way: Way, kind: &Kind) -> Vec<String> {
+    let is_download = way == Way::Download;
+    let words = [
+        (!is_download && kind.is_tree(), "match src"),
+        (is_download && kind.is_tree(), "match dst"),
+        (is_download && keys.subscribers.is_none(), "ingress"),
+        // A provider's downloads have yet to cross their bottleneck.
+        (
+            is_download && keys.subscribers.is_some(),
+            "dual-dsthost besteffort",
+        ),
+        // A packet that leaves for the LAN has its host's own address.
+        (is_download && keys.lan.is_some(), "nonat"),
+    ];
+    let chosen = words
+        .iter()
+        .filter(|it| it.0)
+        .flat_map(|it| it.1.split(' '));
+    chosen.map(str::to_owned).collect()
 }
 
 /// The words of `value`, and the attributes that they set. They are checked by themselves so that

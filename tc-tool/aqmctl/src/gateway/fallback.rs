@@ -16,12 +16,23 @@ use aqm_netlink::{Error, Netlink};
 /// Takes the step, or the nearest that the kernel accepts. Returns what was done, which is nothing
 /// if that is there already.
 pub fn take_or_fall_back(step: &Step, netlink: &mut Netlink) -> Result<Option<Step>> {
+    let mut taken = step.clone();
+    if let Action::Load { old, new, .. } = &mut taken.action {
+        *old = step.load(netlink, new)?;
+        if old.is_none() {
+            let device = &step.device;
+            log(format_args!(
+                "Warning: {device}: without a tree, its classes are not in effect."
+            ));
+        }
+        return Ok(old.is_some().then_some(taken));
+    }
     let Action::Shape {
         old,
         new: Some(wanted),
     } = &step.action
     else {
-        return step.take(netlink).map(|()| Some(step.clone()));
+        return step.take(netlink).map(|()| Some(taken));
     };
     let mut shaper = wanted.shaper.clone();
     let taken = loop {

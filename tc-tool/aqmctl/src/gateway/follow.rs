@@ -10,7 +10,7 @@ mod backoff;
 
 use super::config::{self, Interface};
 use super::goal::{self, Goal, Wanted};
-use super::marks::{ifb_name, HANDLES};
+use super::marks::HANDLES;
 use super::owners::Owners;
 use super::plan::Plan;
 use super::problem::Severity;
@@ -18,6 +18,7 @@ use super::snapshot::Snapshot;
 use super::step::Step;
 use super::transaction::{execute, lock};
 use crate::autorate::{Assignment, RateControl, Target};
+use crate::classes::Cache;
 use crate::diagnostic::{log, say, UsageError};
 use crate::shaping::{Range, Way};
 use crate::{kernel, runtime};
@@ -57,10 +58,11 @@ struct Tended {
 struct Follower<'a> {
     file: &'a Path,
     interfaces: Vec<Interface>,
+    classes: Cache,
     netlink: Netlink,
     devices: BTreeMap<u32, Tended>,
-    /// The devices for which the others were last cleared, each with the directions that it has.
-    cleared_for: Option<BTreeSet<(u32, String, [bool; 2])>>,
+    /// The devices for which the others were last cleared, each with those that have its qdiscs.
+    cleared_for: Option<BTreeSet<(u32, [Option<String>; 2])>>,
     /// The last check's complaints, and this one's. Each is logged once, when it appears.
     complaints: [BTreeSet<String>; 2],
     /// Whether this check has changed anything. Another then follows, which sees the result.
@@ -68,7 +70,9 @@ struct Follower<'a> {
     start: Instant,
 }
 
-pub fn run(file: &Path, interfaces: Vec<Interface>) -> Result<()> {
+pub fn run(file: &Path) -> Result<()> {
+    let mut classes = Cache::default();
+    let interfaces = config::reload(file, &mut classes)?;
     reserve_descriptors(&interfaces)?;
     let _presence = runtime::announce_follower();
     let netlink = kernel::connect()?;
@@ -79,6 +83,7 @@ pub fn run(file: &Path, interfaces: Vec<Interface>) -> Result<()> {
     let mut follower = Follower {
         file,
         interfaces,
+        classes,
         netlink,
         devices: BTreeMap::new(),
         cleared_for: None,
@@ -90,6 +95,7 @@ pub fn run(file: &Path, interfaces: Vec<Interface>) -> Result<()> {
     loop {
         if follower.start.elapsed() >= due {
             due = follower.check(&mut control);
+            events.follow_neighbours(config::has_macs(&follower.interfaces))?;
             if !std::mem::replace(&mut is_ready, true) {
                 sd_notify::notify(false, &[sd_notify::NotifyState::Ready])?;
             }
@@ -143,7 +149,7 @@ impl Follower<'_> {
 
     /// Takes up the file if it is good. Only the devices show that two of its names mean the same one.
     fn reload(&mut self, snapshot: &Snapshot, interfaces: &mut Vec<Interface>) {
-        let loaded = config::load(self.file).and_then(|new| {
+        let loaded = config::reload(self.file, &mut self.classes).and_then(|new| {
             goal::resolve(snapshot, &new).with_context(|| self.file.display().to_string())?;
             reserve_descriptors(&new)?;
             Ok(new)
@@ -165,6 +171,7 @@ impl Follower<'_> {
         let _lock = lock(false);
         let snapshot = Snapshot::take(&mut self.netlink)?;
         self.reload(&snapshot, interfaces);
+        let snapshot = snapshot.with_neighbours(&mut self.netlink, interfaces)?;
         let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
         let ports = goals
             .iter()
@@ -177,10 +184,10 @@ impl Follower<'_> {
         for goal in &goals {
             let index = goal.link.index;
             let mut tended = known.remove(&index).unwrap_or_else(|| {
-                runtime::release(index);
+                goal.indices().for_each(runtime::release);
                 Tended::default()
             });
-            if runtime::is_held(index) {
+            if goal.indices().any(runtime::is_held) {
                 let name = &goal.link.name;
                 self.complain(format!(
                     "{name}: taken down by aqmctl, so left until the next apply"
@@ -202,14 +209,11 @@ impl Follower<'_> {
             self.complain(complaint);
         }
 
-        let present = goals.iter().map(
-            |Goal {
-                 link, interface, ..
-             }| {
-                let ways = Way::BOTH.map(|way| interface.direction(way).is_some());
-                (link.index, link.name.clone(), ways)
-            },
-        );
+        let present = goals.iter().map(|goal| {
+            let devices =
+                Way::BOTH.map(|way| goal.interface.direction(way).map(|_| goal.device(way)));
+            (goal.link.index, devices)
+        });
         let present = Some(BTreeSet::from_iter(present));
         if self.cleared_for != present {
             let snapshot = Snapshot::take(&mut self.netlink)?;
@@ -257,20 +261,20 @@ impl Follower<'_> {
         }
         let Ok(ways) = &goal.ways else { return Ok(()) };
         if tended.applied.as_ref() == Some(ways) {
-            for step in steps.iter().filter(|step| step.alteration().is_some()) {
+            for step in steps.iter().filter(|step| step.is_alteration()) {
                 self.complain(format!(
                     "Warning: {}: its qdisc differs from the file, and is left so. \"aqmctl status\" says how.",
                     step.device
                 ));
             }
-            steps.retain(|step| step.alteration().is_none());
+            steps.retain(|step| !step.is_alteration());
         }
 
         let (now, name) = (self.start.elapsed(), &goal.link.name);
         if steps.is_empty() || is_urgent || tended.backoff.until(now).is_none() {
             let outcome = self.take(&steps);
             let is_whole = matches!(outcome, Ok(true));
-            let repair = String::from_iter(steps.iter().map(ToString::to_string));
+            let repair = String::from_iter(steps.iter().map(Step::identity));
             if let Some(pause) = tended.backoff.note(repair, is_whole, now) {
                 let reason = if is_whole {
                     "another program keeps undoing this"
@@ -328,7 +332,7 @@ fn reserve_descriptors(interfaces: &[Interface]) -> Result<()> {
 /// The directions with a qdisc of ours that have a range, or a fixed rate and reflectors to watch it by.
 fn assignment(snapshot: &Snapshot, goal: &Goal) -> Option<Assignment> {
     let ways = goal.ways.as_ref().ok()?;
-    let devices = [Some(goal.link), snapshot.named(&ifb_name(&goal.link.name))];
+    let devices = Way::BOTH.map(|way| snapshot.named(&goal.device(way)));
     let targets = Way::BOTH.map(|way| {
         let (wanted, device) = (ways[way as usize].as_ref()?, devices[way as usize]?);
         let fixed = (wanted.shaper.rate()).filter(|_| !goal.interface.reflectors.is_empty());

@@ -3,9 +3,12 @@
 //! What the file asks of each device that is there.
 
 use super::config::{Direction, Interface};
+use super::marks::shaping_device;
 use super::problem::{Part, Problem, Severity};
 use super::snapshot::Snapshot;
+use crate::classes::Tree;
 use crate::diagnostic::UsageError;
+use crate::kinds;
 use crate::shaping::{Range, Shaper, Way};
 use aqm_netlink::Link;
 use std::collections::BTreeSet;
@@ -16,6 +19,8 @@ pub struct Wanted {
     pub shaper: Shaper,
     /// With a range, the shaper's own rate is only where it starts.
     pub range: Option<Range>,
+    /// If the shaper is a tree.
+    pub classes: Option<Tree>,
 }
 
 impl Wanted {
@@ -38,6 +43,30 @@ pub struct Goal<'a> {
     pub ways: Result<[Option<Wanted>; 2], Problem>,
 }
 
+impl<'a> Goal<'a> {
+    /// The port of its `lan` whose own root qdisc shapes the downloads, if it has such a one.
+    pub fn port(&self) -> Option<&'a Link> {
+        let first = self.lan.iter().flatten().next();
+        first.copied().filter(|_| self.interface.is_on_port)
+    }
+
+    /// The name of the device that has the qdisc for one direction.
+    pub fn device(&self, way: Way) -> String {
+        match self.port().filter(|_| way == Way::Download) {
+            Some(port) => port.name.clone(),
+            None => shaping_device(&self.link.name, way),
+        }
+    }
+
+    /// The indices by which `aqmctl down` holds it.
+    pub fn indices(&self) -> impl Iterator<Item = u32> + 'a {
+        self.port()
+            .into_iter()
+            .chain([self.link])
+            .map(|it| it.index)
+    }
+}
+
 /// The goals, and the interfaces that are absent.
 pub fn resolve<'a>(
     snapshot: &'a Snapshot,
@@ -55,7 +84,7 @@ pub fn resolve<'a>(
         let [upload, download] = Way::BOTH.map(|way| {
             let direction = interface.direction(way);
             direction
-                .map(|direction| wanted(link, way, direction, interface.optional))
+                .map(|direction| wanted(snapshot, link, interface, way, direction))
                 .transpose()
         });
         let ways = upload.and_then(|upload| Ok([upload, download?]));
@@ -77,19 +106,28 @@ pub fn resolve<'a>(
 }
 
 /// Only a rate in percent can fail here: a link that is down reports no speed.
-fn wanted(link: &Link, way: Way, direction: &Direction, optional: bool) -> Result<Wanted, Problem> {
+fn wanted(
+    snapshot: &Snapshot,
+    link: &Link,
+    interface: &Interface,
+    way: Way,
+    direction: &Direction,
+) -> Result<Wanted, Problem> {
     let settings = direction.settings(&link.name).map_err(|error| {
         let cause = error.to_string().trim_end_matches('.').to_owned();
         let remedy = "Bring the link up, or give the rate in bit/s.";
-        let severity = if optional {
+        let severity = if interface.optional {
             Severity::Note
         } else {
             Severity::Pending
         };
         Part::new(&link.name, way).problem(severity, cause, remedy)
     })?;
+    let shaper = Shaper::new(&settings, direction.multiqueue);
+    let classes = || interface.classes.tree(way, &snapshot.neighbours);
     Ok(Wanted {
-        shaper: Shaper::new(&settings, direction.multiqueue),
+        classes: kinds::is_tree(&shaper.kind).then(classes),
+        shaper,
         range: direction.range,
     })
 }

@@ -6,7 +6,6 @@
 //! list is the default file's.
 
 use super::goal::Goal;
-use super::marks::shaping_device;
 use super::CONFIGURATION;
 use crate::runtime;
 use crate::shaping::Way;
@@ -52,7 +51,7 @@ impl Owners {
         for goal in goals {
             let is_shaped = |way: &Way| goal.interface.direction(*way).is_some();
             for way in Way::BOTH.into_iter().filter(is_shaped) {
-                files.insert(shaping_device(&goal.link.name, way), self.own.clone());
+                files.insert(goal.device(way), self.own.clone());
             }
         }
         if files != self.files {

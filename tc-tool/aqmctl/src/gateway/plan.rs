@@ -8,13 +8,14 @@
 mod download;
 
 use super::goal::{Goal, Wanted};
-use super::marks::{ifb_name, is_our_ifb, shaping_device, HANDLES};
+use super::marks::{ifb_name, is_our_ifb, HANDLES};
 use super::obstacles;
 use super::owners::Owners;
 use super::port::Port;
 use super::problem::{Part, Problem, Severity};
 use super::snapshot::Snapshot;
 use super::step::{Action, Root, Step};
+use crate::classes::Tree;
 use crate::shaping::{Shaper, Way};
 use aqm_netlink::Link;
 use std::collections::{BTreeMap, BTreeSet};
@@ -67,13 +68,16 @@ impl<'a> Plan<'a> {
         for (way, wanted) in Way::BOTH.into_iter().zip(ways) {
             let part = Part::new(name, way);
             match (way, wanted) {
-                (_, None) if owners.is_foreign(&shaping_device(name, way)) => {}
+                (_, None) if owners.is_foreign(&goal.device(way)) => {}
                 (Way::Upload, None) => self.shape(&part, link, None),
-                (Way::Upload, Some(_)) => match obstacles::bypass(self.snapshot, &part, link) {
-                    Some(problem) => self.problems.push(problem),
-                    None => self.shape(&part, link, wanted.as_ref()),
-                },
+                (Way::Upload, Some(wanted)) => self.shape_egress(&part, link, wanted),
                 (Way::Download, None) => self.unshape_downloads(&part, link),
+                (Way::Download, Some(wanted)) if goal.interface.is_on_port => {
+                    if let Some(port) = goal.port() {
+                        self.shape_egress(&part, port, wanted);
+                    }
+                    self.unshape_downloads(&part, link);
+                }
                 (Way::Download, Some(wanted)) => self.shape_downloads(&part, goal, wanted),
             }
         }
@@ -104,9 +108,19 @@ impl<'a> Plan<'a> {
 
     /// Removes what the file has made and none of its `goals` needs.
     pub fn clear_all_but(&mut self, goals: &[Goal], owners: &Owners) {
-        let names = |goal: &Goal| Way::BOTH.map(|way| shaping_device(&goal.link.name, way));
+        let names = |goal: &Goal| {
+            let [upload, download] = Way::BOTH.map(|way| goal.device(way));
+            [upload, download, ifb_name(&goal.link.name)]
+        };
         let needed = BTreeSet::from_iter(goals.iter().flat_map(names));
         self.clear(|device| !needed.contains(device) && owners.is_own(device));
+    }
+
+    fn shape_egress(&mut self, part: &Part, device: &Link, wanted: &Wanted) {
+        match obstacles::bypass(self.snapshot, part, device) {
+            Some(problem) => self.problems.push(problem),
+            None => self.shape(part, device, Some(wanted)),
+        }
     }
 
     /// Gives `device` this root qdisc, or takes ours away.
@@ -138,11 +152,39 @@ impl<'a> Plan<'a> {
             handle: root.handle,
             shaper: Shaper::found(root),
         });
+        self.replace_root(part, &device.name, (old, tree.classes), wanted);
+    }
+
+    /// Goes from an `old` root, and the digest and the number of its classes, to the one that is wanted.
+    fn replace_root(
+        &mut self,
+        part: &Part,
+        device: &str,
+        (old, mut found): (Option<Root>, Option<(u64, usize)>),
+        wanted: Option<&Wanted>,
+    ) {
         let old_shaper = old.as_ref().map(|old| &old.shaper);
-        let wanted = wanted.map(|wanted| wanted.after(old_shaper));
-        if old_shaper != wanted.as_ref() {
-            let new = wanted.map(|shaper| Root::after(old.as_ref(), shaper));
-            self.push(part, &device.name, Action::Shape { old, new });
+        let shaper = wanted.map(|wanted| wanted.after(old_shaper));
+        let is_alteration = old.is_some() && wanted.is_some() && found != Some((0, 0));
+        let load = |new| Action::Load {
+            old: None,
+            new,
+            is_alteration,
+        };
+        if old_shaper.map(|it| &it.kind) != shaper.as_ref().map(|it| &it.kind) {
+            // The classes go in a step of their own, so that undoing brings them back.
+            if found.replace((0, 0)).is_some_and(|(_, count)| count != 0) {
+                self.push(part, device, load(Tree::default()));
+            }
+        }
+        if old_shaper != shaper.as_ref() {
+            let new = shaper.map(|shaper| Root::after(old.as_ref(), shaper));
+            self.push(part, device, Action::Shape { old, new });
+        }
+        let classes = wanted.and_then(|wanted| wanted.classes.as_ref());
+        let differs = |new: &&Tree| found.is_some_and(|it| it != (new.digest, new.classes.len()));
+        if let Some(new) = classes.filter(differs) {
+            self.push(part, device, load(new.clone()));
         }
     }
 }

@@ -3,10 +3,14 @@
 //! What the kernel has: devices, their top qdiscs and filters, and nftables' hooks on them. It is
 //! read once and indexed, so the work grows with the number of interfaces and not with its square.
 
+use super::config::{has_macs, Interface};
+use super::marks::HANDLES;
 use super::port::Port;
 use super::stack::Stack;
+use crate::{classes, kinds};
 use anyhow::Result;
-use aqm_netlink::{DeviceHook, Handle, Hook, Link, Netlink, Qdisc};
+use aqm_netlink::{DeviceHook, Handle, Hook, Link, Neighbour, Netlink, Qdisc};
+use aqm_tc::tree::Select;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The qdiscs and filters of one device.
@@ -14,6 +18,8 @@ use std::collections::{BTreeMap, BTreeSet};
 pub struct Tree {
     /// Its root, if somebody added that. The kernel's defaults have no handle.
     pub root: Option<Qdisc>,
+    /// The digest and the number of its classes, if that root is a tree of ours and they may be read.
+    pub classes: Option<(u64, usize)>,
     /// Whether somebody added a qdisc below the root.
     pub has_children: bool,
     pub port: Port,
@@ -32,6 +38,8 @@ pub struct Snapshot {
     /// Whether this process may read nftables' state.
     pub sees_nftables: bool,
     pub stack: Stack,
+    /// Empty unless a class has a MAC address.
+    pub neighbours: Vec<Neighbour>,
 }
 
 impl Snapshot {
@@ -51,7 +59,13 @@ impl Snapshot {
             match qdisc.parent {
                 Handle::INGRESS => tree.port.holder = Some(qdisc.kind),
                 _ if qdisc.handle == Handle::NONE => {}
-                Handle::ROOT => tree.root = Some(qdisc),
+                Handle::ROOT => {
+                    if HANDLES.contains(&qdisc.handle) && kinds::is_tree(&qdisc.kind) {
+                        let listing = classes::list(netlink, &qdisc, Some(Select::Id(0)))?;
+                        tree.classes = listing.map(|it| (it.digest(), it.count()));
+                    }
+                    tree.root = Some(qdisc);
+                }
                 _ => tree.has_children = true,
             }
         }
@@ -68,6 +82,14 @@ impl Snapshot {
             }
         }
         Ok(new)
+    }
+
+    /// Adds the neighbour table if these interfaces need it. A provider's is large.
+    pub fn with_neighbours(mut self, netlink: &mut Netlink, of: &[Interface]) -> Result<Self> {
+        if has_macs(of) {
+            self.neighbours = netlink.neighbours()?;
+        }
+        Ok(self)
     }
 
     fn read_filters(&mut self, netlink: &mut Netlink) -> Result<()> {

@@ -4,7 +4,6 @@
 
 use super::config::{self, Interface};
 use super::goal::{self, Goal};
-use super::marks::shaping_device;
 use super::owners::Owners;
 use super::plan::Plan;
 use super::problem::{Part, Problem, Severity};
@@ -13,16 +12,22 @@ use super::step::{Action, Step};
 use super::traffic::{self, Meter, Passage};
 use super::CONFIGURATION;
 use crate::autorate::{Reports, State};
+use crate::classes::{self, label, Listing};
 use crate::diagnostic::say;
 use crate::shaping::{Shaper, Way};
-use crate::{kernel, kinds};
+use crate::{kernel, kinds, runtime};
 use anyhow::{ensure, Result};
+use aqm_core::uapi::tree::State as ClassState;
 use aqm_netlink::{attribute::find, Qdisc};
 use serde_json::json;
 use std::path::PathBuf;
 
 const REAPPLY: &str = "Run \"aqmctl apply\", or \"systemctl reload-or-restart aqmctl\".";
+const START: &str = "Run \"aqmctl apply --follow\", or \"systemctl restart aqmctl\".";
 const RELOAD: &str = "Reload the module: aqmctl down && rmmod sch_aqm && aqmctl apply";
+
+/// The classes that are shown for a direction. `top` has more.
+const SHOWN_CLASSES: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Status {
@@ -37,6 +42,8 @@ pub struct Finding {
     pub way: Way,
     /// The qdisc at the root of this direction.
     root: Option<Qdisc>,
+    /// Its busiest classes, if it is a tree.
+    classes: Option<Listing>,
     meter: Option<Meter>,
     /// Whether it is shaped on the ports of a `lan`.
     has_lan: bool,
@@ -93,6 +100,18 @@ impl Finding {
         };
         let mut text = format!("{} {}: {verdict}", self.interface, self.way.name());
         text.extend(self.qdisc().map(|qdisc| format!("\n  qdisc:  {qdisc}")));
+        if let Some(classes) = &self.classes {
+            for member in &classes.members {
+                let (class, rate) = (member.class(), member.rate() as f64 * 8e-6);
+                let limited = member.is(ClassState::Limited).then_some(", at its max");
+                let (name, limited) = (label(class.id, &class.name), limited.unwrap_or_default());
+                text += &format!("\n  class:  {name} {rate:.2} Mbit/s{limited}");
+            }
+            let more = classes.count().saturating_sub(classes.members.len());
+            text.extend(
+                (more != 0).then(|| format!("\n  class:  {more} others are slower or idle")),
+            );
+        }
         for Problem {
             severity,
             cause,
@@ -116,11 +135,19 @@ impl Finding {
                 .filter(|it| (it.severity == Severity::Note) == are_notes);
             Vec::from_iter(chosen.map(|it| json!({ "cause": it.cause, "remedy": it.remedy })))
         };
+        let classes = self.classes.as_ref().map(|classes| {
+            let busiest = classes.members.iter().map(|it| {
+                let (name, is_limited) = (&it.class().name, it.is(ClassState::Limited));
+                json!({ "name": name, "rate": it.rate(), "limited": is_limited })
+            });
+            json!({ "count": classes.count(), "busiest": Vec::from_iter(busiest) })
+        });
         json!({
             "interface": self.interface,
             "direction": self.way.name(),
             "shaped": self.is_shaped(),
             "qdisc": self.qdisc(),
+            "classes": classes,
             "packets_pass": self.passes,
             "problems": list(false),
             "notes": list(true),
@@ -132,7 +159,20 @@ impl Status {
     pub fn run(&self, json: bool) -> Result<()> {
         let interfaces = config::load(&self.file)?;
         config::warn(&interfaces);
-        let (findings, away) = survey(&interfaces)?;
+        let (mut findings, away) = survey(&interfaces)?;
+        let mut netlink = kernel::connect()?;
+        for finding in &mut findings {
+            if let Some(tree) = finding.root.as_ref().filter(|it| kinds::is_tree(&it.kind)) {
+                finding.classes = classes::busiest(&mut netlink, tree, SHOWN_CLASSES)?;
+                if finding.classes.is_none() {
+                    finding.add(
+                        Severity::Note,
+                        "its classes were not checked",
+                        "That takes root.",
+                    );
+                }
+            }
+        }
         let faults = findings
             .iter()
             .filter(|finding| !finding.is_shaped())
@@ -162,7 +202,8 @@ pub fn inspect(interfaces: &[Interface]) -> Result<Vec<Finding>> {
 /// The findings, and the optional interfaces that have none because they are absent or down.
 fn survey(interfaces: &[Interface]) -> Result<(Vec<Finding>, Vec<&str>)> {
     let mut netlink = kernel::connect()?;
-    let (snapshot, reports) = (Snapshot::take(&mut netlink)?, Reports::read());
+    let snapshot = Snapshot::take(&mut netlink)?.with_neighbours(&mut netlink, interfaces)?;
+    let reports = Reports::read();
     let (goals, _) = goal::resolve(&snapshot, interfaces)?;
     let (mut goals, mut owners) = (goals.iter().peekable(), None);
     let (mut findings, mut away) = (Vec::new(), Vec::new());
@@ -203,6 +244,7 @@ fn blank(interface: &str, way: Way) -> Finding {
         interface,
         way,
         root: None,
+        classes: None,
         meter: None,
         has_lan: false,
         passes: None,
@@ -223,10 +265,11 @@ fn compare(
     // An interface that is not ready has neither direction shaped.
     let is_own = |it: &&Problem| it.part.way == way || (goal.ways.is_err() && direction.is_some());
     (finding.problems).extend(plan.problems.iter().filter(is_own).cloned());
-    let device = snapshot.named(&shaping_device(&link.name, way));
+    let device = snapshot.named(&goal.device(way));
     let root = device.and_then(|device| snapshot.tree(device).root.as_ref());
     // The first step that is missing is the cause of the later ones.
-    let step = plan.steps.iter().find(|step| step.part.way == way);
+    let steps = plan.steps.iter().filter(|step| step.part.way == way);
+    let step = steps.min_by_key(|step| matches!(step.action, Action::Load { .. }));
     if finding
         .problems
         .iter()
@@ -253,6 +296,10 @@ fn compare(
         let remedy = format!("Run: ip link set {} up", link.name);
         finding.add(Severity::Fault, "the interface is down", remedy);
     }
+    if goal.interface.classes.has_macs() && !runtime::has_follower() {
+        let cause = "nothing follows the neighbour table, so a device's new address stays outside its class";
+        finding.add(Severity::Note, cause, START);
+    }
     if way == Way::Download {
         for port in &goal.absent_ports {
             let remedy = "Give a name that \"ip link\" lists.";
@@ -277,11 +324,7 @@ fn compare(
     }
     if let Some(root) = root.filter(|_| direction.range.is_some()) {
         match reports.of(root).map(|report| report.state) {
-            None => finding.add(
-                Severity::Fault,
-                "nothing controls its rate",
-                "Run \"aqmctl apply --follow\", or \"systemctl restart aqmctl\".",
-            ),
+            None => finding.add(Severity::Fault, "nothing controls its rate", START),
             Some(State::Blind) => finding.add(
                 Severity::Fault,
                 "no reflector answers, so its rate is held",
@@ -311,7 +354,7 @@ fn explain(
             new: Some(new),
         } => {
             let (old, new) = (&old.shaper, &new.shaper);
-            if new.as_cake().as_ref() == Some(old) {
+            if new.plain().as_cake().as_ref() == Some(old) {
                 let remedy =
                     "\"aqmctl doctor\" says why the module was missing. Then run \"aqmctl apply\".";
                 return (format!("cake stands in for {}", new.kind), remedy);
@@ -330,6 +373,7 @@ fn explain(
             format!("{device} has \"{old}\", and the file asks for \"{new}\"")
         }
         Action::Shape { old: None, .. } => format!("{device} has no root qdisc of ours"),
+        Action::Load { .. } => format!("the classes on {device} are not those of the file"),
         Action::AddIfb(_) => format!("the ifb device {device} is missing"),
         Action::RaiseIfb(ifb) => format!("the ifb device {device} is not up with MTU {}", ifb.mtu),
         Action::AddHook(_) | Action::AddRedirect(_) => {

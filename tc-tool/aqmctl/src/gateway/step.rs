@@ -5,7 +5,9 @@
 use super::marks::{ALIASES, COOKIES, HANDLES};
 use super::port::Redirect;
 use super::problem::Part;
+use crate::classes::{self, Tree};
 use crate::kernel::advise;
+use crate::kinds;
 use crate::shaping::Shaper;
 use anyhow::Result;
 use aqm_netlink::{Handle, Hook, Netlink, Qdisc, Slot, Verb};
@@ -49,6 +51,13 @@ pub enum Action {
         old: Option<Root>,
         new: Option<Root>,
     },
+    /// Gives our tree these classes. Those that it had are known once the step has been taken.
+    Load {
+        old: Option<Tree>,
+        new: Tree,
+        /// Whether it would undo what somebody else has made of the root.
+        is_alteration: bool,
+    },
     AddIfb(Ifb),
     RaiseIfb(Ifb),
     DeleteIfb(Ifb),
@@ -70,6 +79,15 @@ impl Step {
     pub fn inverse(&self) -> Option<Self> {
         let action = match self.action.clone() {
             Action::Shape { old, new } => Action::Shape { old: new, new: old },
+            Action::Load {
+                old,
+                new,
+                is_alteration,
+            } => Action::Load {
+                new: old?,
+                old: Some(new),
+                is_alteration,
+            },
             Action::AddIfb(ifb) => Action::DeleteIfb(ifb),
             Action::DeleteIfb(ifb) => Action::AddIfb(ifb),
             Action::RaiseIfb(_) => return None,
@@ -84,14 +102,23 @@ impl Step {
         })
     }
 
-    /// Our own root qdisc and the one that is wanted, if this step only alters that.
-    pub fn alteration(&self) -> Option<(&Shaper, &Shaper)> {
+    /// Whether this step only alters our own root qdisc or its classes.
+    pub fn is_alteration(&self) -> bool {
         match &self.action {
             Action::Shape {
                 old: Some(old),
-                new: Some(new),
-            } if HANDLES.contains(&old.handle) => Some((&old.shaper, &new.shaper)),
-            _ => None,
+                new: Some(_),
+            } => HANDLES.contains(&old.handle),
+            Action::Load { is_alteration, .. } => *is_alteration,
+            _ => false,
+        }
+    }
+
+    /// A text that is the same only for the same step.
+    pub fn identity(&self) -> String {
+        match &self.action {
+            Action::Load { new, .. } => format!("{self} {}", new.digest),
+            _ => self.to_string(),
         }
     }
 
@@ -128,6 +155,16 @@ impl Step {
         self.send(netlink).map_err(|error| advise(error, kind))
     }
 
+    /// Loads classes, and gives the old ones. There are none if another kind stands in for the tree.
+    pub fn load(&self, netlink: &mut Netlink, new: &Tree) -> aqm_netlink::Result<Option<Tree>> {
+        let device = netlink.device(&self.device)?.index;
+        let root = HANDLES
+            .iter()
+            .find_map(|&it| netlink.qdisc(device, it).ok());
+        let tree = root.filter(|root| kinds::is_tree(&root.kind));
+        (tree.map(|tree| classes::replace(netlink, &tree, new))).transpose()
+    }
+
     fn send(&self, netlink: &mut Netlink) -> aqm_netlink::Result<()> {
         if let Action::AddIfb(ifb) = &self.action {
             netlink.add_ifb(&self.device, ifb.queues)?;
@@ -158,6 +195,7 @@ impl Step {
                 let verb = old.as_ref().map_or(Verb::Add, |_| Verb::Replace);
                 netlink.modify_qdisc(verb, &root)
             }
+            Action::Load { new, .. } => self.load(netlink, new).map(drop),
             Action::AddIfb(ifb) | Action::RaiseIfb(ifb) => {
                 netlink.set_up(device, ifb.alias(), ifb.mtu)
             }
@@ -219,6 +257,11 @@ impl fmt::Display for Action {
                 };
                 write!(f, "{verb} root {}", new.shaper)
             }
+            Action::Load { new, .. } => match new.classes.len() {
+                0 => f.write_str("delete the classes"),
+                1 => f.write_str("load 1 class"),
+                count => write!(f, "load {count} classes"),
+            },
             Action::AddIfb(_) => f.write_str("add the ifb device"),
             Action::RaiseIfb(Ifb { mtu, .. }) => {
                 write!(f, "bring the ifb device up with MTU {mtu}")

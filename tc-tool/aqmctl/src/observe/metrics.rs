@@ -13,6 +13,7 @@ use anyhow::Result;
 use aqm_core::uapi::class::{MARKS, MEAN_SOJOURN, PEAK_SOJOURN, RATE, THRESHOLD};
 use aqm_core::uapi::option::Unit;
 use aqm_core::uapi::stat::Stat;
+use aqm_core::uapi::tree::{self, STATE};
 use aqm_netlink::Counters;
 use aqm_tc::show_value;
 use std::collections::BTreeMap;
@@ -39,6 +40,28 @@ const QDISC_ONLY: [&str; 2] = ["overlimits", "requeues"];
 
 /// The statistics of a class that are measurements. The others become labels.
 const USAGE: [Stat; 5] = [THRESHOLD, RATE, MEAN_SOJOURN, PEAK_SOJOURN, MARKS];
+
+/// What a tree's class has besides.
+const CLASS: [Stat; 3] = [
+    Stat::gauge(
+        0,
+        "min",
+        Unit::Rate,
+        "The rate that it is guaranteed, or 0.",
+    ),
+    Stat::gauge(
+        0,
+        "max",
+        Unit::Rate,
+        "The rate that it is limited to, or 0.",
+    ),
+    Stat::gauge(
+        0,
+        "limited",
+        Unit::Count,
+        "1 if its max has just made packets wait, and else 0.",
+    ),
+];
 
 const BANDWIDTH: Stat = Stat::gauge(0, "bandwidth", Unit::Rate, "The shaper's rate.");
 const SHAPED: Stat = Stat::gauge(
@@ -77,9 +100,12 @@ pub struct Metrics {
     /// Replace this file in one step, as node_exporter's textfile collector needs
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Add each host's series, with its address. Only the owner of FILE's directory can then read FILE
+    /// Add each host's and each class's series, with its address or name. Only the owner of FILE's directory can then read FILE
     #[arg(long)]
     hosts: bool,
+    /// With --hosts, the most classes of a tree. A larger tree gives its busiest
+    #[arg(long, value_name = "N", default_value_t = classes::BUSIEST, requires = "hosts")]
+    classes: usize,
     /// The configuration for aqm_shaped [default: /etc/aqmctl.toml, if it is there]
     #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
     config: Option<PathBuf>,
@@ -114,8 +140,9 @@ impl Metrics {
     fn add_qdiscs(&self, families: &mut Families) -> Result<()> {
         let mut reader = self.selection.open()?;
         let readings = readings(&mut reader)?;
-        let classes = classes::read(&mut reader, &readings)?;
-        if self.hosts && classes.iter().any(classes::hides_hosts) {
+        let classes = classes::read(&mut reader, &readings, self.classes)?;
+        let mut pairs = readings.iter().zip(&classes);
+        if self.hosts && pairs.any(|(reading, classes)| classes::hides_hosts(reading, classes)) {
             log(classes::HIDDEN);
         }
         for (reading, classes) in readings.iter().zip(classes) {
@@ -193,6 +220,10 @@ impl Families {
     fn add_class(&mut self, reading: &Reading, owner: &Owner, class: &Class) {
         let (prefix, own_labels) = match owner {
             Owner::Tier(name) => ("aqm_tier", format!("tier=\"{name}\"")),
+            Owner::Class { id: 0, .. } => return,
+            Owner::Class { id, name } => {
+                ("aqm_class", format!("class={},id=\"{id}\"", quoted(name)))
+            }
             Owner::Host { address, side } => {
                 ("aqm_host", format!("host=\"{address}\",side=\"{side}\""))
             }
@@ -202,6 +233,13 @@ impl Families {
         let usage = (USAGE.iter()).filter_map(|stat| Some((stat, class.usage.get(stat)?)));
         for (stat, value) in counters.chain(usage) {
             self.add(prefix, &labels, stat, value);
+        }
+        if let Some(listed) = &class.listed {
+            let is_limited = class.usage.get(&STATE) == Some(tree::State::Limited as u64);
+            let values = [listed.class.min, listed.class.max, is_limited.into()];
+            for (stat, value) in CLASS.iter().zip(values) {
+                self.add(prefix, &labels, stat, value);
+            }
         }
     }
 }
@@ -238,5 +276,6 @@ fn quoted(text: &str) -> String {
 }
 
 fn escaped(text: &str) -> String {
-    text.replace('\\', "\\\\").replace('\n', "\\n")
+    let text = text.replace('\\', "\\\\").replace('\n', "\\n");
+    text.replace(char::is_control, "?")
 }

@@ -54,10 +54,15 @@ pub struct Reading {
 impl Reading {
     /// The direction that it shapes, if `apply` made it.
     pub fn way(&self) -> Option<Way> {
-        let is_download = self.device.starts_with(gateway::IFB_PREFIX);
+        let is_download = self.device.starts_with(gateway::IFB_PREFIX)
+            || Shaper::found(&self.qdisc).matches_destinations();
         gateway::HANDLES
             .contains(&self.qdisc.handle)
             .then_some(Way::BOTH[usize::from(is_download)])
+    }
+
+    pub fn is_tree(&self) -> bool {
+        kinds::is_tree(&self.qdisc.kind)
     }
 
     /// Its `bandwidth` in bytes a second, if it has one.

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `aqmctl top`: each qdisc's tiers and hosts, the fastest first.
+//! `aqmctl top`: each qdisc's tiers, classes and hosts, the fastest first.
 
 use super::classes::{self, Class, Owner};
 use super::sampler::{interval, End, Heading, Reading, Sampler, Stamp};
 use super::screen::{Page, Screen};
+use crate::classes::label;
 use crate::diagnostic::log;
 use crate::place::Selection;
 use crate::show::{json_lines, Members};
@@ -26,6 +27,9 @@ const MEASURES: [(&str, &str); 6] = [
     ("marks", ""),
 ];
 
+/// A table cuts a longer name, which would push the figures off the screen. An IPv6 host's fits.
+const NAME_WIDTH: usize = 43;
+
 #[derive(clap::Args)]
 pub struct Top {
     /// The time between samples, from 10ms
@@ -37,7 +41,7 @@ pub struct Top {
     selection: Selection,
 }
 
-/// One qdisc's tiers and then its hosts, each by rate.
+/// One qdisc's tiers, then its classes and then its hosts, each by rate.
 struct Ranking<'a> {
     reading: &'a Reading,
     classes: Vec<(Owner, Class)>,
@@ -50,6 +54,9 @@ struct Object<'a> {
     #[serde(flatten)]
     heading: Heading<'a>,
     tiers: Vec<Members>,
+    /// Only a tree has these, and only while the kernel shows them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    classes: Vec<Members>,
     /// `None` if the kernel hides them.
     hosts: Option<Vec<Members>>,
 }
@@ -88,14 +95,15 @@ impl Top {
 /// The qdiscs that have tiers or hosts.
 fn rank<'a>(sampler: &mut Sampler, readings: &'a [Reading]) -> Result<Vec<Ranking<'a>>> {
     let mut rankings = Vec::new();
-    for (reading, classes) in readings
-        .iter()
-        .zip(classes::read(sampler.reader(), readings)?)
+    for (reading, classes) in
+        readings
+            .iter()
+            .zip(classes::read(sampler.reader(), readings, classes::BUSIEST)?)
     {
-        let hides_hosts = classes::hides_hosts(&classes);
+        let hides_hosts = classes::hides_hosts(reading, &classes);
         let mut classes = Vec::from_iter(classes);
-        classes.sort_by_key(|(owner, class)| (is_host(owner), Reverse(class.usage.get(&RATE))));
-        if !classes.is_empty() {
+        classes.sort_by_key(|(owner, class)| (group(owner), Reverse(class.usage.get(&RATE))));
+        if !classes.is_empty() || hides_hosts {
             rankings.push(Ranking {
                 reading,
                 classes,
@@ -115,19 +123,29 @@ fn draw(rankings: &[Ranking], page: &mut Page) {
     page.list(&Vec::from_iter(tables.lines()));
 }
 
-fn is_host(owner: &Owner) -> bool {
-    matches!(owner, Owner::Host { .. })
+fn group(owner: &Owner) -> usize {
+    match owner {
+        Owner::Tier(_) => 0,
+        Owner::Class { .. } => 1,
+        Owner::Host { .. } => 2,
+    }
 }
 
 fn name(owner: &Owner) -> String {
     match owner {
         Owner::Tier(name) => format!("tier {name}"),
+        Owner::Class { id: 0, .. } => "all classes".to_owned(),
+        Owner::Class { id, name } => format!("class {}", label(*id, name)),
         Owner::Host { address, side } => format!("{side} {address}"),
     }
 }
 
 /// The values of [`MEASURES`]. A dash stands for what the module does not report.
-fn figures(Class { counters, usage }: &Class) -> [String; MEASURES.len()] {
+fn figures(
+    Class {
+        counters, usage, ..
+    }: &Class,
+) -> [String; MEASURES.len()] {
     let scaled = |stat, scale: f64, places: usize| match usage.get(stat) {
         Some(value) => format!("{:.places$}", value as f64 * scale),
         None => "-".to_owned(),
@@ -144,13 +162,17 @@ fn figures(Class { counters, usage }: &Class) -> [String; MEASURES.len()] {
 
 impl Ranking<'_> {
     fn object(&self, stamp: Stamp) -> Object {
-        let [tiers, hosts] = [false, true].map(|hosts| {
-            let classes = (self.classes.iter()).filter(|(owner, _)| is_host(owner) == hosts);
-            Vec::from_iter(classes.map(|(_, it)| Members::after(&it.counters, it.usage.json())))
+        let [tiers, classes, hosts] = [0, 1, 2].map(|wanted| {
+            let classes = (self.classes.iter()).filter(|(owner, _)| group(owner) == wanted);
+            Vec::from_iter(classes.map(|(_, it)| {
+                let set = it.listed.iter().flat_map(|listed| listed.json());
+                Members::after(&it.counters, set.chain(it.usage.json()))
+            }))
         });
         Object {
             heading: self.reading.heading(stamp),
             tiers,
+            classes,
             hosts: Some(hosts).filter(|_| !self.hides_hosts),
         }
     }
@@ -168,7 +190,7 @@ impl Ranking<'_> {
 
     /// A title and a table, in at most `rows` lines if that leaves room for a class.
     fn table(&self, rows: usize) -> String {
-        let shown = rows.saturating_sub(2).clamp(1, self.classes.len());
+        let shown = rows.saturating_sub(2).max(1).min(self.classes.len());
         let mut title = self.reading.title();
         if shown < self.classes.len() {
             title += &format!("   ({} more do not fit)", self.classes.len() - shown);
@@ -178,7 +200,8 @@ impl Ranking<'_> {
         for (owner, class) in &self.classes[..shown] {
             let figures = figures(class).into_iter().zip(&headings);
             let aligned = figures.map(|(value, heading)| format!("{value:>0$}", heading.len()));
-            table.row([name(owner)].into_iter().chain(aligned));
+            let name = String::from_iter(name(owner).chars().take(NAME_WIDTH));
+            table.row([name].into_iter().chain(aligned));
         }
         title + "\n" + &table.plain()
     }

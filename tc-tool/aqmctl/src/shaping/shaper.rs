@@ -9,6 +9,7 @@ use aqm_core::uapi::shared::{
     DiffServ, FlowMode, ACK_FILTER, ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, FWMARK, INGRESS, MPU, NAT,
     OVERHEAD, RAW, WASH,
 };
+use aqm_core::uapi::tree::MATCH;
 use aqm_netlink::{attribute::find, Qdisc};
 use aqm_tc::{show_value, Options};
 use std::collections::BTreeMap;
@@ -66,10 +67,7 @@ impl Shaper {
         let options = settings.kind().options();
         let given = options.filter_map(|opt| Some((opt.attr, settings.given(opt)?)));
         Self {
-            kind: match multiqueue {
-                true => kinds::multiqueue(settings.kind()),
-                false => settings.kind().name.to_owned(),
-            },
+            kind: kinds::name(settings.kind(), multiqueue),
             given: given.collect(),
         }
     }
@@ -103,6 +101,11 @@ impl Shaper {
             .filter(|&rate| rate != 0)
     }
 
+    /// Whether it is a tree whose classes are found by their destinations, as those of downloads are.
+    pub fn matches_destinations(&self) -> bool {
+        self.given.get(&MATCH.attr) == Some(&1)
+    }
+
     /// The same at another `bandwidth`.
     pub fn at(mut self, rate: u64) -> Self {
         self.given.insert(BANDWIDTH.attr, rate);
@@ -121,7 +124,7 @@ impl Shaper {
         let kind = kinds::find(&self.kind).map_or(self.kind.as_str(), |kind| kind.name);
         Self {
             kind: kind.to_owned(),
-            ..self.clone()
+            ..self.keeping(|attr| attr != MATCH.attr)
         }
     }
 

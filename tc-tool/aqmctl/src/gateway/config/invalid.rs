@@ -3,6 +3,7 @@
 //! What is wrong with the file, and where.
 
 use crate::diagnostic::UsageError;
+use crate::text::Lines;
 use toml::Spanned;
 
 /// An error quotes no more of a line than a terminal shows.
@@ -23,8 +24,8 @@ const EXPECTATIONS: [(&str, &str); 3] = [
 
 pub struct Invalid {
     /// The byte of the text at which the fault lies.
-    offset: usize,
-    message: String,
+    pub offset: usize,
+    pub message: String,
 }
 
 impl Invalid {
@@ -58,8 +59,7 @@ impl Invalid {
 
     /// The error for the user, which begins with the line's number in `text`.
     pub fn placed(self, text: &str) -> UsageError {
-        let before = text.bytes().take(self.offset);
-        let line = 1 + before.filter(|&byte| byte == b'\n').count();
+        let line = Lines::new(text).at(self.offset);
         UsageError(format!("line {line}: {}", self.message))
     }
 }

@@ -48,6 +48,33 @@ pub struct Section {
     pub multiqueue: bool,
     #[serde(default)]
     pub optional: bool,
+    pub subscribers: Option<Text>,
+    pub network: Option<Text>,
+    #[serde(default)]
+    pub class: Vec<Spanned<Class>>,
+}
+
+/// One `[[interface.class]]`.
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a section that begins with [[interface.class]]"
+)]
+pub struct Class {
+    pub name: Option<Text>,
+    pub parent: Option<Text>,
+    pub weight: Option<Spanned<toml::Value>>,
+    pub hosts: Option<Spanned<TextOr<Vec<Text>>>>,
+    pub upload: Option<Spanned<TextOr<Guarantee>>>,
+    pub download: Option<Spanned<TextOr<Guarantee>>>,
+}
+
+/// One direction of a class.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table of min and max")]
+pub struct Guarantee {
+    pub min: Option<Text>,
+    pub max: Option<Text>,
 }
 
 /// The range within which a rate is controlled.

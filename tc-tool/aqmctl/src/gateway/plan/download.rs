@@ -9,7 +9,7 @@ use crate::gateway::marks::{ifb_name, is_our_ifb, ALIASES};
 use crate::gateway::obstacles;
 use crate::gateway::port::{Port, Redirect};
 use crate::gateway::problem::{Part, Problem, Severity};
-use crate::gateway::step::{Action, Ifb, Root};
+use crate::gateway::step::{Action, Ifb};
 use crate::kinds;
 use aqm_netlink::{Hook, Link, Role};
 use std::thread::available_parallelism;
@@ -104,8 +104,7 @@ impl<'a> Plan<'a> {
         match found {
             None => {
                 self.push(part, &route.ifb, Action::AddIfb(ifb));
-                let new = Some(Root::after(None, wanted.shaper.clone()));
-                self.push(part, &route.ifb, Action::Shape { old: None, new });
+                self.replace_root(part, &route.ifb, (None, None), Some(wanted));
             }
             Some(found) => {
                 if !found.up || found.mtu != link.mtu || found.alias != ifb.alias() {
