@@ -314,7 +314,8 @@ impl<P: Platform, A: QueueManager> Scheduler<P, A> {
 
     /// Takes the latest estimate of the link. In a tree each leaf has a link of its own.
     pub(crate) fn follow(&mut self, params: &Params<A>, estimate: &Estimate, now: Nanos) {
-        let in_tail = (self.aqms.len() == self.tiers.width.into()).then(|| self.follow_leaf(0, params, estimate, now));
+        let in_tail = (self.aqms.len() == self.tiers.width.into())
+            .then(|| self.follow_leaf(0, params, estimate, now));
         if let Some(classifier) = self.classifier.as_deref_mut() {
             params.pair.leak(
                 classifier,
@@ -336,7 +337,8 @@ impl<P: Platform, A: QueueManager> Scheduler<P, A> {
     ) -> WireBacklog {
         let (is_idle, mut in_tail) = (self.backlog_of(leaf).segments == 0, WireBacklog::default());
         let (first, aqms, queues) = (self.tiers.of(leaf).start, &mut self.aqms, &mut self.queues);
-        self.tiers.follow((leaf, is_idle), estimate, now, |tier, estimate, elapsed| {
+        self.tiers
+            .follow((leaf, is_idle), estimate, now, |tier, estimate, elapsed| {
                 let tier = first.wrapping_add(tier);
                 let aqm = aqms.get_mut(tier)?;
                 aqm.follow(params, estimate, elapsed);

@@ -46,7 +46,7 @@ fn a_run_of_plain_acks_shrinks_to_its_last_two() {
                 dropped(&acks, AckFilter::Conservative, mode),
                 Vec::from_iter(0..8)
             );
-            assert_eq!(dropped(&acks, AckFilter::Off, mode), []);
+            assert_eq!(dropped(&acks, AckFilter::Off, mode), [0; 0]);
         }
     }
 }
@@ -55,7 +55,10 @@ fn a_run_of_plain_acks_shrinks_to_its_last_two() {
 fn the_aggressive_filter_needs_only_one_later_ack() {
     let acks = [Segment { port: 9, ..ack(1) }, ack(1), ack(2)];
     assert_eq!(dropped(&acks, AckFilter::Aggressive, FlowMode::Flows), [1]);
-    assert_eq!(dropped(&acks, AckFilter::Conservative, FlowMode::Flows), []);
+    assert_eq!(
+        dropped(&acks, AckFilter::Conservative, FlowMode::Flows),
+        [0; 0]
+    );
 }
 
 #[test]

@@ -8,6 +8,7 @@ use aqm_core::uapi::option::{Opt, Unit};
 use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::*;
 use aqm_tc::{Error, Request};
+use proptest::prelude::*;
 
 fn parse(kind: &'static Kind, line: &str) -> Result<Request, Error> {
     Request::parse(kind, &Vec::from_iter(line.split(' ')), None)
@@ -347,6 +348,27 @@ fn no_word_of_a_kind_has_two_meanings() {
         for (word, attr) in links.chain(options).filter(|entry| !is_mode(entry)) {
             assert_eq!(word, word.to_lowercase());
             assert_eq!(*owners.entry(word.clone()).or_insert(attr), attr, "{word}");
+        }
+    }
+}
+
+proptest! {
+    #[test]
+    fn a_classes_words_are_refused_or_come_back_as_they_are_shown(
+        words in prop::collection::vec(
+            "(min|max|weight|ip|name|rate) (none|-?[0-9]{1,3}(\\.5)?([kmg]bit)?|10\\.0\\.[0-2]\\.0(/[0-9]{1,2})?|2001:db8::(/[0-9]{1,3})?|)",
+            0..4,
+        ),
+    ) {
+        use aqm_tc::tree::{parse_class, Listed};
+        let read = |text: &str| {
+            let bytes = parse_class(&Vec::from_iter(text.split_whitespace()), None).ok()?;
+            let id = aqm_core::uapi::attribute::encode(aqm_core::uapi::tree::ID, Some(1));
+            Listed::decode(&Vec::from_iter(id.chain(bytes)))
+        };
+        let is_plain = |it: &Listed| !it.class.name.contains([':', '/']);
+        if let Some(listed) = read(&words.join(" ")).filter(is_plain) {
+            prop_assert_eq!(read(&listed.text()), Some(listed));
         }
     }
 }

@@ -83,7 +83,7 @@ impl<P: Platform> HostTable<P> {
     /// A table for so many tiers, with about so many `hosts` besides.
     pub(super) fn new(tiers: u16, hosts: u16) -> Result<Self, NoMemory> {
         let first_set = tiers.div_ceil(WAYS as u16);
-        let sets = (hosts / WAYS as u16).saturating_sub(1);
+        let sets = hosts.div_ceil(WAYS as u16).saturating_sub(1);
         let len = first_set.wrapping_add(sets).wrapping_mul(WAYS as u16);
         let mut tiers = 0..NONE;
         let nobody = HostKey {

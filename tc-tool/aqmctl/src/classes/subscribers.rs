@@ -91,7 +91,7 @@ impl Layout {
         cell.unwrap_or_default().trim()
     }
 
-    fn addresses<'a>(self, row: &'a StringRecord) -> impl Iterator<Item = &'a str> {
+    fn addresses(self, row: &StringRecord) -> impl Iterator<Item = &str> {
         let is_gap = |c: char| c == ',' || c == ';' || c.is_whitespace();
         let lists = [Ipv4, Ipv6].map(|column| self.cell(row, column));
         (lists.into_iter().flat_map(move |list| list.split(is_gap))).filter(|it| !it.is_empty())

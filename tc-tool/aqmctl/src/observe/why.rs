@@ -15,7 +15,7 @@ use aqm_core::uapi::tree::{State, STATE, WEIGHT};
 use aqm_netlink::{Mac, Netlink};
 use aqm_report::Table;
 use aqm_tc::show_value;
-use aqm_tc::tree::Select;
+use aqm_tc::tree::{Class, Select};
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::io::{stdout, Write};
@@ -110,15 +110,14 @@ fn addresses(subject: &str, netlink: &mut Netlink) -> Result<Vec<IpAddr>> {
 fn named(subject: &str, listing: &Listing) -> Result<Vec<u32>, UsageError> {
     let (wanted, circuit) = (subject.to_lowercase(), id_of(Source::Subscribers, subject));
     let classes = || listing.members.iter().map(Member::class);
-    let tests: [&dyn Fn(u32, &str) -> bool; 4] = [
-        &|id, name| name == subject || label(id, name) == subject,
-        &|id, _| id == circuit,
-        &|_, name| name.to_lowercase() == wanted,
-        &|_, name| name.to_lowercase().contains(&wanted),
-    ];
-    let mut matches =
-        (tests.iter()).map(|test| Vec::from_iter(classes().filter(|it| test(it.id, &it.name))));
-    let found = matches.find(|it| !it.is_empty()).unwrap_or_default();
+    let those = |test: &dyn Fn(&Class) -> bool| {
+        Some(Vec::from_iter(classes().filter(|it| test(it)))).filter(|found| !found.is_empty())
+    };
+    let found = those(&|it| it.name == subject || label(it.id, &it.name) == subject)
+        .or_else(|| those(&|it| it.id == circuit))
+        .or_else(|| those(&|it| it.name.to_lowercase() == wanted))
+        .or_else(|| those(&|it| it.name.to_lowercase().contains(&wanted)))
+        .unwrap_or_default();
     if found.len() > MAX_MATCHES {
         let (count, example) = (found.len(), &found[0].name);
         return Err(UsageError(format!(

@@ -224,6 +224,6 @@ impl ClassCost {
         }
         let text = format!("{table}\n{}", Score::table(&scores));
         println!("{text}");
-        Ok(write(&self.output.join("class-cost.md"), &text)?)
+        write(&self.output.join("class-cost.md"), &text)
     }
 }

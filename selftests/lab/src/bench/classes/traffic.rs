@@ -183,6 +183,6 @@ impl ClassTraffic {
         }
         let text = Score::table(&scores).to_string();
         println!("{text}");
-        Ok(write(&self.output.join("class-traffic.md"), &text)?)
+        write(&self.output.join("class-traffic.md"), &text)
     }
 }
