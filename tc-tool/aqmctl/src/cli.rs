@@ -70,6 +70,12 @@ enum Command {
     Record(observe::Record),
     /// Print the statistics in Prometheus's text format
     Metrics(observe::Metrics),
+    /// Tell what each link did over a time, and which devices and classes used it
+    #[cfg(feature = "history")]
+    History(crate::history::History),
+    /// Serve a read-only page of the history, and /metrics; prints its URL
+    #[cfg(feature = "web")]
+    Web(crate::web::Web),
     /// Tell whether this machine can run the qdiscs, and how to fix what is missing
     Doctor,
     /// Write the man pages, the shell completions, the reference of options or the C header
@@ -109,6 +115,10 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Why(why) => why.run(cli.json),
         Command::Record(record) => record.run(cli.json),
         Command::Metrics(metrics) => metrics.run(),
+        #[cfg(feature = "history")]
+        Command::History(history) => history.run(cli.json),
+        #[cfg(feature = "web")]
+        Command::Web(web) => web.run(cli.json),
         Command::Doctor => doctor::run(cli.json),
         Command::Generate(generate) => generate.run(Cli::command()),
     }

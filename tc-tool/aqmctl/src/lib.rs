@@ -12,10 +12,12 @@ mod diagnostic;
 mod doctor;
 mod gateway;
 mod generate;
+mod history;
 mod kernel;
 mod kinds;
 mod measure;
 mod modify;
+mod names;
 mod observe;
 mod place;
 mod probe;
@@ -23,6 +25,8 @@ mod runtime;
 mod shaping;
 mod show;
 mod text;
+#[cfg(feature = "web")]
+mod web;
 
 pub use cli::main;
 pub use diagnostic::UsageError;

@@ -70,7 +70,7 @@ fn value<T>(
 }
 
 /// The arguments that choose among the qdiscs of this network namespace.
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Selection {
     /// Which qdiscs: [dev DEVICE] [root | parent ID | handle ID]
     #[arg(value_name = "WORD")]

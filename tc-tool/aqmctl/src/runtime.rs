@@ -17,10 +17,14 @@ const DIRECTORY: &str = "/run/aqmctl";
 /// and takes no room under `/run`.
 const FOLLOWER: &str = "aqmctl-follow";
 
+/// A number for this network namespace.
+pub fn namespace() -> u64 {
+    fs::metadata("/proc/self/ns/net").map_or(0, |file| file.ino())
+}
+
 /// The file of this name for this network namespace.
 pub fn path(name: &str) -> PathBuf {
-    let namespace = fs::metadata("/proc/self/ns/net").map_or(0, |file| file.ino());
-    Path::new(DIRECTORY).join(format!("{namespace}.{name}"))
+    Path::new(DIRECTORY).join(format!("{}.{name}", namespace()))
 }
 
 /// Writes a file whose readers can do without it.

@@ -48,6 +48,12 @@ impl Members {
         Self([counters.into(), Self::of(own).0].concat())
     }
 
+    /// The same with one more.
+    pub fn and(mut self, key: &str, value: impl Into<serde_json::Value>) -> Self {
+        self.0.push((key.to_owned(), value.into().to_string()));
+        self
+    }
+
     fn of(members: impl Iterator<Item = (String, Json)>) -> Self {
         Self(Vec::from_iter(
             members.map(|(key, value)| (key, value.to_string())),

@@ -27,6 +27,10 @@ fn a_wrong_command_line_exits_with_2_and_names_the_fault() {
         ("test --iperf3 host:0", "port from 1 to 65535"),
         ("test --url ftp://host/file", "http://"),
         ("setup --reflector localhost", "remote host's IP address"),
+        ("history --since lately", "\"lately\" is not a time"),
+        ("history --since 1h --until 2h", "must be before"),
+        ("history --erase --since 1h", "--since"),
+        ("web --listen 1.2.3:80", "a port up to 65535"),
         ("watch --count 0", "--count"),
         ("apply --dry-run /dev/zero", "over 1 MB"),
     ] {

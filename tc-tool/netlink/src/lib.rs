@@ -7,6 +7,7 @@
 //! `extack`. The decoders take the few attributes that they need and skip the rest.
 
 pub mod attribute;
+mod deletions;
 mod error;
 mod events;
 mod filter;
@@ -21,6 +22,7 @@ mod socket;
 mod tcx;
 mod topology;
 
+pub use deletions::Deletions;
 pub use error::{Error, Result};
 pub use events::Events;
 pub use filter::{Filter, Hook};

@@ -63,10 +63,9 @@ impl Probing {
         for ((address, was_alive), is_alive) in self.reflectors.iter_mut().zip(alive) {
             if std::mem::replace(was_alive, is_alive) != is_alive {
                 let news = ["does not answer", "answers again"][usize::from(is_alive)];
-                log(format_args!(
-                    "{}: the reflector {address} {news}",
-                    self.name
-                ));
+                let news = format!("the reflector {address} {news}");
+                log(format_args!("{}: {news}", self.name));
+                crate::history::note(&self.name, crate::history::Happening::Reflector, news);
             }
         }
     }

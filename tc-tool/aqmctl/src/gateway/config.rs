@@ -6,6 +6,7 @@
 
 mod class;
 mod invalid;
+mod naming;
 mod rate;
 mod schema;
 #[cfg(test)]
@@ -70,6 +71,10 @@ pub struct Interface {
     pub reflectors: Vec<IpAddr>,
     /// Whether it is no fault if the device is absent or down.
     pub optional: bool,
+    /// Whether `--follow` keeps a history of it.
+    pub history: bool,
+    /// What its file says of devices' names.
+    pub(crate) names: Arc<crate::names::Given>,
     /// The file that it is from.
     pub file: PathBuf,
     /// What is valid, but probably not what was meant.
@@ -181,8 +186,11 @@ fn interfaces(text: &str) -> Result<Vec<Interface>, Invalid> {
         return Err(Invalid::at(&Spanned::new(0..0, ()), message));
     }
     let (mut names, lines) = (BTreeSet::new(), Lines::new(text));
+    let given = Arc::new(naming::given(&file)?);
     let checked = file.interface.iter().map(|section| {
-        let new = interface(section, version, &lines)?;
+        let mut new = interface(section, version, &lines)?;
+        new.history = section.get_ref().history.or(file.history).unwrap_or(true);
+        new.names = given.clone();
         let twice = || Invalid::at(section, format!("{:?} is named twice.", new.name));
         match names.insert(new.name.clone()) {
             true => Ok(new),
@@ -260,6 +268,8 @@ fn interface(
         download,
         reflectors,
         optional: keys.optional,
+        history: true,
+        names: Default::default(),
         warnings,
     })
 }

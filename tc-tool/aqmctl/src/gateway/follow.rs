@@ -14,12 +14,14 @@ use super::marks::HANDLES;
 use super::owners::Owners;
 use super::plan::Plan;
 use super::problem::Severity;
+use super::recording;
 use super::snapshot::Snapshot;
 use super::step::Step;
 use super::transaction::{execute, lock};
 use crate::autorate::{Assignment, RateControl, Target};
 use crate::classes::Cache;
 use crate::diagnostic::{log, say, UsageError};
+use crate::history::{note, Happening, Recorder};
 use crate::shaping::{Range, Way};
 use crate::{kernel, runtime};
 use anyhow::{ensure, Context, Result};
@@ -68,6 +70,7 @@ struct Follower<'a> {
     /// Whether this check has changed anything. Another then follows, which sees the result.
     has_acted: bool,
     start: Instant,
+    recorder: Recorder,
 }
 
 pub fn run(file: &Path) -> Result<()> {
@@ -90,6 +93,7 @@ pub fn run(file: &Path) -> Result<()> {
         complaints: Default::default(),
         has_acted: false,
         start: Instant::now(),
+        recorder: Recorder::start(),
     };
     let (mut control, mut due, mut is_ready) = (RateControl::default(), Duration::ZERO, false);
     loop {
@@ -112,6 +116,7 @@ pub fn run(file: &Path) -> Result<()> {
         let is_reload = reloads.read_signal()?.is_some();
         if is_reload {
             follower.devices.clear();
+            note("", Happening::Reload, "SIGHUP has the whole file applied");
         }
         if events.take()? || is_reload {
             due = due.min(follower.start.elapsed() + SETTLE);
@@ -136,6 +141,7 @@ impl Follower<'_> {
         if let Err(error) = outcome {
             self.complain(format!("Error: {error:#}"));
         }
+        self.recorder.report(&self.complaints[1]);
         let now = self.start.elapsed();
         if std::mem::take(&mut self.has_acted) {
             return now + SETTLE;
@@ -173,6 +179,7 @@ impl Follower<'_> {
         self.reload(&snapshot, interfaces);
         let snapshot = snapshot.with_neighbours(&mut self.netlink, interfaces)?;
         let (goals, absent) = goal::resolve(&snapshot, interfaces)?;
+        self.recorder.order(recording::orders(&goals, &absent));
         let ports = goals
             .iter()
             .flat_map(|goal| goal.absent_ports.iter().copied());
@@ -288,6 +295,7 @@ impl Follower<'_> {
             }
             match outcome {
                 Ok(_) => {
+                    recording::note_steps(goal, tended.applied.as_ref(), &steps);
                     tended.applied = Some(ways.clone());
                     return Ok(());
                 }

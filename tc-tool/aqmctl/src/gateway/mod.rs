@@ -18,6 +18,7 @@ mod owners;
 mod plan;
 mod port;
 mod problem;
+mod recording;
 mod snapshot;
 mod stack;
 pub mod status;

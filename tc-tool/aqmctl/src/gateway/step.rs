@@ -114,6 +114,20 @@ impl Step {
         }
     }
 
+    /// Whether a qdisc of ours goes, with its counters.
+    pub fn ends_qdisc(&self) -> bool {
+        match &self.action {
+            Action::Shape {
+                old: Some(old),
+                new,
+            } => {
+                HANDLES.contains(&old.handle)
+                    && new.as_ref().is_none_or(|it| it.handle != old.handle)
+            }
+            action => matches!(action, Action::DeleteIfb(_)),
+        }
+    }
+
     /// A text that is the same only for the same step.
     pub fn identity(&self) -> String {
         match &self.action {

@@ -34,6 +34,8 @@ pub struct Outcome {
 /// Takes all the steps or, by undoing them, none. A module that is missing costs only the
 /// direction that needs it.
 pub fn execute(netlink: &mut Netlink, steps: &[Step]) -> Result<Outcome> {
+    let ends_qdisc = steps.iter().any(Step::ends_qdisc);
+    let _samples = (!steps.is_empty()).then(|| crate::history::around_change(ends_qdisc));
     let (mut done, mut refusals) = (Vec::new(), Vec::<Problem>::new());
     for steps in steps.chunk_by(|a, b| a.part == b.part) {
         let start = done.len();

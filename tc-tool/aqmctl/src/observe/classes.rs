@@ -27,6 +27,16 @@ pub enum Owner {
     },
 }
 
+impl Owner {
+    /// A host's IP address.
+    pub fn address(&self) -> Option<std::net::IpAddr> {
+        match self {
+            Self::Host { address, .. } => address.parse().ok(),
+            _ => None,
+        }
+    }
+}
+
 pub struct Class {
     pub counters: Counters,
     pub usage: ClassUsage,

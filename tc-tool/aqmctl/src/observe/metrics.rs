@@ -2,12 +2,13 @@
 
 //! `aqmctl metrics`: Prometheus's text format, in its base units.
 
-use super::classes::{self, Class, Owner};
+use super::classes::{self, Class, Classes, Owner};
 use super::sampler::{readings, Reading};
 use crate::autorate::State;
 use crate::diagnostic::{log, UsageError};
 use crate::gateway::{config, status, CONFIGURATION};
 use crate::kinds;
+use crate::names::{Given, Names};
 use crate::place::Selection;
 use anyhow::Result;
 use aqm_core::uapi::class::{MARKS, MEAN_SOJOURN, PEAK_SOJOURN, RATE, THRESHOLD};
@@ -16,7 +17,7 @@ use aqm_core::uapi::stat::Stat;
 use aqm_core::uapi::tree::{self, STATE};
 use aqm_netlink::Counters;
 use aqm_tc::show_value;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{stdout, Write};
 use std::path::{Path, PathBuf};
 
@@ -76,6 +77,12 @@ const READABLE: Stat = Stat::gauge(
     Unit::Count,
     "1 if the configuration can be read and compared with the kernel, and else 0.",
 );
+const NAMED: Stat = Stat::gauge(
+    0,
+    "info",
+    Unit::Count,
+    "1, with the name of the host's device.",
+);
 const CONTROL_STATE: Stat = Stat::gauge(
     0,
     "state",
@@ -124,17 +131,36 @@ impl Metrics {
         {
             return outcome;
         }
-        let usual = Some(Path::new(CONFIGURATION)).filter(|path| path.exists());
-        if let Some(path) = self.config.as_deref().or(usual) {
-            families.add_status(path);
-        }
-        let text = String::from_iter(families.0.into_values());
+        let text = self.finish(families);
         match &self.output {
             Some(path) if self.hosts => aqm_report::replace_private(path, &text)?,
             Some(path) => aqm_report::replace(path, &text)?,
             None => stdout().write_all(text.as_bytes())?,
         }
         outcome
+    }
+
+    /// The text of every qdisc, for `aqmctl web`.
+    #[cfg(feature = "web")]
+    pub fn served(config: Option<PathBuf>, hosts: bool) -> Result<String> {
+        let (output, selection, mut families) = Default::default();
+        let metrics = Self {
+            output,
+            hosts,
+            classes: classes::BUSIEST,
+            config,
+            selection,
+        };
+        metrics.add_qdiscs(&mut families)?;
+        Ok(metrics.finish(families))
+    }
+
+    fn finish(&self, mut families: Families) -> String {
+        let usual = Some(Path::new(CONFIGURATION)).filter(|path| path.exists());
+        if let Some(path) = self.config.as_deref().or(usual) {
+            families.add_status(path);
+        }
+        String::from_iter(families.0.into_values())
     }
 
     fn add_qdiscs(&self, families: &mut Families) -> Result<()> {
@@ -144,6 +170,10 @@ impl Metrics {
         let mut pairs = readings.iter().zip(&classes);
         if self.hosts && pairs.any(|(reading, classes)| classes::hides_hosts(reading, classes)) {
             log(classes::HIDDEN);
+        }
+        if self.hosts {
+            let given = Given::load(self.config.as_deref()).unwrap_or_default();
+            families.add_names(&Names::read(&given), &classes);
         }
         for (reading, classes) in readings.iter().zip(classes) {
             families.add_qdisc(reading);
@@ -214,6 +244,17 @@ impl Families {
                 finding.way.name()
             );
             self.add("aqm", &labels, &SHAPED, finding.is_shaped().into());
+        }
+    }
+
+    /// A name is no label of the host's own series, which would start anew whenever it changed.
+    fn add_names(&mut self, names: &Names, classes: &[Classes]) {
+        let owners = classes.iter().flat_map(Classes::keys);
+        for address in BTreeSet::from_iter(owners.filter_map(Owner::address)) {
+            if let Some(name) = names.of(address) {
+                let labels = format!("host=\"{address}\",name={}", quoted(name));
+                self.add("aqm_host", &labels, &NAMED, 1);
+            }
         }
     }
 

@@ -7,7 +7,7 @@ mod keyboard;
 mod metrics;
 mod output;
 mod record;
-mod sampler;
+pub mod sampler;
 mod screen;
 mod top;
 mod watch;

@@ -7,6 +7,7 @@ use super::sampler::{interval, End, Heading, Reading, Sampler, Stamp};
 use super::screen::{Page, Screen};
 use crate::classes::label;
 use crate::diagnostic::log;
+use crate::names::{Given, Names};
 use crate::place::Selection;
 use crate::show::{json_lines, Members};
 use anyhow::{ensure, Result};
@@ -14,8 +15,10 @@ use aqm_core::uapi::class::{MARKS, MEAN_SOJOURN, PEAK_SOJOURN, RATE};
 use aqm_report::Table;
 use serde::Serialize;
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::io::{stdout, Write};
-use std::time::Duration;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 /// Each measure's name and unit.
 const MEASURES: [(&str, &str); 6] = [
@@ -30,11 +33,17 @@ const MEASURES: [(&str, &str); 6] = [
 /// A table cuts a longer name, which would push the figures off the screen. An IPv6 host's fits.
 const NAME_WIDTH: usize = 43;
 
+/// The time after which names are looked up again.
+const NAMES_LAST: Duration = Duration::from_secs(3);
+
 #[derive(clap::Args)]
 pub struct Top {
     /// The time between samples, from 10ms
     #[arg(short, long, value_name = "TIME", default_value = "1s", value_parser = interval)]
     interval: Duration,
+    /// The configuration for devices' names [default: /etc/aqmctl.toml, if it is there]
+    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
+    config: Option<PathBuf>,
     #[command(flatten)]
     end: End,
     #[command(flatten)]
@@ -46,6 +55,7 @@ struct Ranking<'a> {
     reading: &'a Reading,
     classes: Vec<(Owner, Class)>,
     hides_hosts: bool,
+    names: &'a Names,
 }
 
 /// A ranking in JSON. Each class has the keys of `tc -j -s class show`.
@@ -63,8 +73,10 @@ struct Object<'a> {
 
 impl Top {
     pub fn run(&self, json: bool) -> Result<()> {
+        let given = Given::load(self.config.as_deref())?;
+        let (mut names, mut named) = (Names::read(&given), Instant::now());
         let (mut sampler, present) = Sampler::new(&self.selection, self.interval, &self.end)?;
-        let first = rank(&mut sampler, &present)?;
+        let first = rank(&mut sampler, &present, &names)?;
         ensure!(
             !first.is_empty(),
             "no qdisc there tells hosts or tiers apart. Give one \"gateway\", a flow mode such as \
@@ -75,7 +87,11 @@ impl Top {
             log(classes::HIDDEN);
         }
         while let Some(sample) = sampler.sample()? {
-            let rankings = rank(&mut sampler, &sample.readings)?;
+            if named.elapsed() >= NAMES_LAST {
+                names.refresh(&given);
+                named = Instant::now();
+            }
+            let rankings = rank(&mut sampler, &sample.readings, &names)?;
             if let Some(screen) = &mut screen {
                 if !screen.show(&sampler, |page| draw(&rankings, page))? {
                     break;
@@ -93,7 +109,11 @@ impl Top {
 }
 
 /// The qdiscs that have tiers or hosts.
-fn rank<'a>(sampler: &mut Sampler, readings: &'a [Reading]) -> Result<Vec<Ranking<'a>>> {
+fn rank<'a>(
+    sampler: &mut Sampler,
+    readings: &'a [Reading],
+    names: &'a Names,
+) -> Result<Vec<Ranking<'a>>> {
     let mut rankings = Vec::new();
     for (reading, classes) in
         readings
@@ -108,6 +128,7 @@ fn rank<'a>(sampler: &mut Sampler, readings: &'a [Reading]) -> Result<Vec<Rankin
                 reading,
                 classes,
                 hides_hosts,
+                names,
             });
         }
     }
@@ -140,23 +161,21 @@ fn name(owner: &Owner) -> String {
     }
 }
 
-/// The values of [`MEASURES`]. A dash stands for what the module does not report.
-fn figures(
-    Class {
-        counters, usage, ..
-    }: &Class,
-) -> [String; MEASURES.len()] {
-    let scaled = |stat, scale: f64, places: usize| match usage.get(stat) {
-        Some(value) => format!("{:.places$}", value as f64 * scale),
-        None => "-".to_owned(),
-    };
+/// The values of [`MEASURES`] for some classes together.
+fn figures(classes: &[&Class]) -> [String; MEASURES.len()] {
+    let stat = |class: &Class, stat| class.usage.get(stat).unwrap_or(0) as f64;
+    let sum = |term: &dyn Fn(&Class) -> f64| classes.iter().map(|it| term(it)).sum::<f64>();
+    // One that has hardly sent still has its mean.
+    let weight = |class: &Class| stat(class, &RATE).max(1.0);
+    let mean = sum(&|it| weight(it) * stat(it, &MEAN_SOJOURN)) / sum(&weight);
+    let peak = (classes.iter().map(|it| stat(it, &PEAK_SOJOURN))).fold(0.0, f64::max);
     [
-        scaled(&RATE, 8e-6, 3),
-        scaled(&MEAN_SOJOURN, 1e-3, 2),
-        scaled(&PEAK_SOJOURN, 1e-3, 2),
-        counters.qlen.to_string(),
-        counters.drops.to_string(),
-        scaled(&MARKS, 1.0, 0),
+        format!("{:.3}", sum(&|it| stat(it, &RATE)) * 8e-6),
+        format!("{:.2}", mean * 1e-3),
+        format!("{:.2}", peak * 1e-3),
+        sum(&|it| it.counters.qlen.into()).to_string(),
+        sum(&|it| it.counters.drops.into()).to_string(),
+        sum(&|it| stat(it, &MARKS)).to_string(),
     ]
 }
 
@@ -164,9 +183,14 @@ impl Ranking<'_> {
     fn object(&self, stamp: Stamp) -> Object {
         let [tiers, classes, hosts] = [0, 1, 2].map(|wanted| {
             let classes = (self.classes.iter()).filter(|(owner, _)| group(owner) == wanted);
-            Vec::from_iter(classes.map(|(_, it)| {
+            Vec::from_iter(classes.map(|(owner, it)| {
                 let set = it.listed.iter().flat_map(|listed| listed.json());
-                Members::after(&it.counters, set.chain(it.usage.json()))
+                let members = Members::after(&it.counters, set.chain(it.usage.json()));
+                match owner.address().map(|address| self.names.identity(address)) {
+                    Some(device) => (members.and("name", self.names.name(device)))
+                        .and("device", device.to_string()),
+                    None => members,
+                }
             }))
         });
         Object {
@@ -181,26 +205,65 @@ impl Ranking<'_> {
         self.classes.iter().map(move |(owner, class)| {
             let seconds = elapsed.as_secs_f64();
             let mut line = format!("{seconds:.2}s {} {}", self.reading.title(), name(owner));
-            for ((name, unit), value) in MEASURES.iter().zip(figures(class)) {
+            for ((name, unit), value) in MEASURES.iter().zip(figures(&[class])) {
                 line += &format!(" {name} {value}{unit}");
             }
+            line.extend(
+                self.device_name(owner)
+                    .map(|name| format!(" name {name:?}")),
+            );
             line + "\n"
         })
     }
 
+    fn device_name(&self, owner: &Owner) -> Option<&str> {
+        self.names.of(owner.address()?)
+    }
+
+    /// A table's rows. A device has one for all its addresses, under the fastest of them.
+    fn rows(&self) -> Vec<(&Owner, Vec<&Class>)> {
+        let (mut rows, mut places) = (Vec::<(_, Vec<_>)>::new(), BTreeMap::new());
+        for (owner, class) in &self.classes {
+            let place = match (owner, owner.address()) {
+                (Owner::Host { side, .. }, Some(address)) => *places
+                    .entry((side, self.names.identity(address)))
+                    .or_insert(rows.len()),
+                _ => rows.len(),
+            };
+            match rows.get_mut(place) {
+                Some((_, classes)) => classes.push(class),
+                None => rows.push((owner, vec![class])),
+            }
+        }
+        let rate = |classes: &[&Class]| {
+            classes
+                .iter()
+                .filter_map(|it| it.usage.get(&RATE))
+                .sum::<u64>()
+        };
+        rows.sort_by_key(|(owner, classes)| (group(owner), Reverse(rate(classes))));
+        rows
+    }
+
     /// A title and a table, in at most `rows` lines if that leaves room for a class.
     fn table(&self, rows: usize) -> String {
-        let shown = rows.saturating_sub(2).max(1).min(self.classes.len());
+        let all = self.rows();
+        let shown = rows.saturating_sub(2).max(1).min(all.len());
         let mut title = self.reading.title();
-        if shown < self.classes.len() {
-            title += &format!("   ({} more do not fit)", self.classes.len() - shown);
+        if shown < all.len() {
+            title += &format!("   ({} more do not fit)", all.len() - shown);
         }
         let headings = MEASURES.map(|(name, unit)| format!("{name} {unit}").trim_end().to_owned());
         let mut table = Table::new([String::new()].into_iter().chain(headings.clone()));
-        for (owner, class) in &self.classes[..shown] {
-            let figures = figures(class).into_iter().zip(&headings);
+        for (owner, classes) in &all[..shown] {
+            let figures = figures(classes).into_iter().zip(&headings);
             let aligned = figures.map(|(value, heading)| format!("{value:>0$}", heading.len()));
-            let name = String::from_iter(name(owner).chars().take(NAME_WIDTH));
+            let mut name = match (owner, self.device_name(owner)) {
+                (Owner::Host { address, side }, Some(name)) => format!("{side} {name:?} {address}"),
+                _ => name(owner),
+            };
+            name.extend((classes.len() > 1).then(|| format!(" +{}", classes.len() - 1)));
+            let name = String::from_iter(name.chars().take(NAME_WIDTH));
             table.row([name].into_iter().chain(aligned));
         }
         title + "\n" + &table.plain()

@@ -6,6 +6,7 @@ use super::classes::HIDDEN;
 use super::sampler::{readings, Reading};
 use crate::classes::{id_of, label, list, Listing, Member, Source};
 use crate::diagnostic::{say, UsageError};
+use crate::names::{Given, Names};
 use crate::place::Selection;
 use crate::show::{json_lines, Members};
 use anyhow::{ensure, Context, Result};
@@ -26,9 +27,12 @@ const MAX_MATCHES: usize = 5;
 
 #[derive(clap::Args)]
 pub struct Why {
-    /// An IP or MAC address, a class's name, or a subscriber's Circuit ID
+    /// An IP or MAC address, a device's or a class's name, or a subscriber's Circuit ID
     #[arg(value_name = "ADDRESS|NAME")]
     subject: String,
+    /// The configuration for devices' names [default: /etc/aqmctl.toml, if it is there]
+    #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
+    config: Option<std::path::PathBuf>,
     #[command(flatten)]
     selection: Selection,
 }
@@ -38,6 +42,7 @@ pub struct Why {
 struct Answer<'a> {
     dev: &'a str,
     direction: Option<&'static str>,
+    device: Option<&'a str>,
     class: Option<String>,
     /// The class and those above it, from the top down.
     path: Vec<Members>,
@@ -54,13 +59,22 @@ impl Why {
         let (subject, mut reader) = (self.subject.trim(), self.selection.open()?);
         let mut readings = readings(&mut reader)?;
         let netlink = reader.netlink();
-        let addresses = addresses(subject, netlink)?;
+        let names = Names::read(&*Given::load(self.config.as_deref())?);
+        let mut addresses = addresses(subject, netlink)?;
+        if addresses.is_empty() {
+            let named = Vec::from_iter(names.find(subject).into_iter().filter(is_routed));
+            // A device chooses its own name, so it must not hide a class.
+            if !named.is_empty() && !is_class(subject, &readings, netlink)? {
+                addresses = named;
+            }
+        }
+        let host = |address: IpAddr| (address, names.of(address));
         readings.retain(|it| it.is_tree() || (it.bandwidth().is_some() && !addresses.is_empty()));
         readings.sort_by_key(Reading::way);
         let mut answers = Vec::new();
         for reading in &readings {
             if !reading.is_tree() {
-                answers.push(Answer::of_link(reading, subject));
+                answers.push(Answer::of_link(reading, host(addresses[0])));
                 continue;
             }
             let mut seen = BTreeSet::new();
@@ -69,7 +83,7 @@ impl Why {
                 let listing = list(Some(Select::Address(address)))?;
                 let id = listing.root.listed.selected.unwrap_or(0);
                 if seen.insert(id) {
-                    answers.push(Answer::new(reading, &listing, id, Some(address)));
+                    answers.push(Answer::new(reading, &listing, id, Some(host(address))));
                 }
             }
             if addresses.is_empty() {
@@ -79,7 +93,7 @@ impl Why {
             }
         }
         let unknown = match addresses.is_empty() {
-            true => format!("{subject:?} is neither an address nor the name of a class. \"aqmctl top\" lists those."),
+            true => format!("{subject:?} is neither an address nor the name of a device or a class. \"aqmctl top\" lists those."),
             false => "nothing is shaped here. \"aqmctl status\" says why.".to_owned(),
         };
         ensure!(!answers.is_empty(), unknown);
@@ -91,13 +105,37 @@ impl Why {
     }
 }
 
+/// An address, and the name of its device.
+type Host<'a> = (IpAddr, Option<&'a str>);
+
+fn describe((address, name): Host) -> String {
+    name.map_or_else(
+        || address.to_string(),
+        |name| format!("{address} ({name:?})"),
+    )
+}
+
+fn is_routed(address: &IpAddr) -> bool {
+    !matches!(address, IpAddr::V6(it) if it.is_unicast_link_local())
+}
+
+fn is_class(name: &str, readings: &[Reading], netlink: &mut Netlink) -> Result<bool> {
+    let name = name.to_lowercase();
+    for tree in readings.iter().filter(|it| it.is_tree()) {
+        let members = list(netlink, &tree.qdisc, None)?.map_or_else(Vec::new, |it| it.members);
+        if (members.iter()).any(|it| it.class().name.to_lowercase() == name) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 /// The addresses that the subject stands for, unless it is a name.
 fn addresses(subject: &str, netlink: &mut Netlink) -> Result<Vec<IpAddr>> {
     let Some(mac) = Mac::parse(subject) else {
         return Ok(Vec::from_iter(subject.parse::<IpAddr>()));
     };
     let own = (netlink.neighbours()?.into_iter()).filter(|it| it.mac == Some(mac));
-    let is_routed = |it: &IpAddr| !matches!(it, IpAddr::V6(it) if it.is_unicast_link_local());
     let addresses = Vec::from_iter(own.map(|it| it.address).filter(is_routed));
     ensure!(
         !addresses.is_empty(),
@@ -146,6 +184,7 @@ impl<'a> Answer<'a> {
         Self {
             dev: &reading.device,
             direction: reading.way().map(|way| way.name()),
+            device: None,
             class: None,
             path: Vec::new(),
             held_by: None,
@@ -156,7 +195,8 @@ impl<'a> Answer<'a> {
     }
 
     /// For a qdisc that has no classes.
-    fn of_link(reading: &'a Reading, subject: &str) -> Self {
+    fn of_link(reading: &'a Reading, host: Host<'a>) -> Self {
+        let subject = describe(host);
         let max = reading.bandwidth().unwrap_or(0);
         let input = (reading.statistics.as_ref()).and_then(|it| it.get(&INPUT_RATE));
         let is_full = input.is_some_and(|input| input >= max / 10 * 9);
@@ -171,6 +211,7 @@ impl<'a> Answer<'a> {
             ),
         };
         Self {
+            device: host.1,
             held_by: is_full.then_some("link"),
             text: format!(
                 "{}: {subject} is in no class.\n  {verdict}",
@@ -182,7 +223,7 @@ impl<'a> Answer<'a> {
     }
 
     /// For the class `id` of a tree, which is 0 for an address that is in none.
-    fn new(reading: &'a Reading, listing: &Listing, id: u32, address: Option<IpAddr>) -> Self {
+    fn new(reading: &'a Reading, listing: &Listing, id: u32, host: Option<Host<'a>>) -> Self {
         let up = std::iter::successors(listing.get(id), |it| listing.get(it.class().parent));
         // A dump that an edit has crossed may have a loop.
         let up = Vec::from_iter(up.take(listing.members.len()));
@@ -233,7 +274,7 @@ impl<'a> Answer<'a> {
             ];
             table.row(cells.map(Option::unwrap_or_default));
         }
-        let place = match (address, own.map(name)) {
+        let place = match (host.map(describe), own.map(name)) {
             (Some(address), Some(class)) => format!("{address} is in the class {class}"),
             (Some(address), None) => format!("{address} is in no class, and counts as one host"),
             (None, class) => format!("the class {}", class.unwrap_or_default()),
@@ -241,6 +282,7 @@ impl<'a> Answer<'a> {
         let members =
             |it: &&Member| Members::after(&it.counters, it.listed.json().chain(it.usage.json()));
         Self {
+            device: host.and_then(|it| it.1),
             class: own.map(|it| it.class().name.clone()),
             path: up.iter().rev().map(members).collect(),
             held_by: holder.map(|_| "class").or(is_link.then_some("link")),

@@ -22,6 +22,11 @@ pub struct Header {
 pub struct File {
     #[serde(rename = "version")]
     _version: Option<de::IgnoredAny>,
+    pub history: Option<bool>,
+    #[serde(default)]
+    pub leases: Vec<Text>,
+    #[serde(default)]
+    pub names: std::collections::BTreeMap<Text, TextOr<de::IgnoredAny>>,
     #[serde(default)]
     pub interface: Vec<Spanned<Section>>,
 }
@@ -48,6 +53,7 @@ pub struct Section {
     pub multiqueue: bool,
     #[serde(default)]
     pub optional: bool,
+    pub history: Option<bool>,
     pub subscribers: Option<Text>,
     pub network: Option<Text>,
     #[serde(default)]
