@@ -28,9 +28,9 @@ quick: ## The edit loop: the core's tests on the host, and the module's build
 test-host: ## Run every crate's tests on the host
 	$(CARGO) test --quiet --workspace --all-features
 
-test: test-host test-builds test-vm test-6.12 test-standalone papers-quick ## The host's tests, KUnit, and a seeded subset of the VM's
+test: test-host test-builds test-vm test-6.12 test-standalone test-web papers-quick ## The host's tests, KUnit, and a seeded subset of the VM's
 
-test-all: test-host test-builds test-vm-all test-6.12-all test-standalone-all test-arm64 papers-quick ## The same with the full matrices, and on arm64
+test-all: test-host test-builds test-vm-all test-6.12-all test-standalone-all test-arm64 test-web test-history-bound papers-quick ## The same with the full matrices, and on arm64
 
 lint: ## rustfmt, clippy on the crates and on the modules, and shellcheck
 	@$(ENTER) rustfmt --edition 2021 --check $(RUST_SOURCES)

@@ -76,22 +76,42 @@ impl Drop for Gateway {
 }
 
 /// `aqmctl apply --follow`, with its output in a file.
-pub struct Follower(#[allow(dead_code, reason = "it is only held")] Daemon);
+pub struct Follower(Daemon);
 
 impl Follower {
     const LOG: &str = "/tmp/follow.log";
 
     /// Starts it through `wrapper`, a command that runs its arguments, and waits for its first step.
     pub fn start(namespace: &Namespace, wrapper: &str) -> Result<Self> {
+        let follower = Self::spawn(namespace, wrapper)?;
+        follower.await_line(": ")?;
+        thread::sleep(Duration::from_secs(1));
+        Ok(follower)
+    }
+
+    /// The same without the wait, as one that finds nothing to do says nothing.
+    pub fn spawn(namespace: &Namespace, wrapper: &str) -> Result<Self> {
         fs::write(Self::LOG, "")?;
         let line = format!(
             "exec {wrapper} aqmctl apply --follow {FILE} >>{} 2>&1",
             Self::LOG
         );
-        let follower = Self(Daemon::start(namespace, "sh", &["-c", &line])?);
-        follower.await_line(": ")?;
-        thread::sleep(Duration::from_secs(1));
-        Ok(follower)
+        Daemon::start(namespace, "sh", &["-c", &line]).map(Self)
+    }
+
+    pub fn signal(&self, name: &str) -> Result<()> {
+        let id = self.0 .0.id().to_string();
+        ensure!(Command::new("kill")
+            .args(["-s", name, &id])
+            .status()?
+            .success());
+        Ok(())
+    }
+
+    /// Stops it as systemd does. One that is only dropped is killed.
+    pub fn stop(mut self) -> Result<()> {
+        self.signal("TERM")?;
+        Ok(self.0 .0.wait().map(drop)?)
     }
 
     pub fn log(&self) -> Result<String> {

@@ -10,6 +10,7 @@ mod device;
 pub mod frame;
 pub mod gateway;
 pub mod home;
+pub mod household;
 pub mod modem;
 pub mod modules;
 pub mod pppoe;

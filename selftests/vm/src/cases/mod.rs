@@ -27,6 +27,7 @@ mod flows;
 mod framing;
 mod gateway;
 mod hard_links;
+mod history;
 mod hosts;
 mod importing;
 mod interface;
