@@ -427,6 +427,7 @@ where
     ) -> Result<KBox<Self>> {
         let kind = kind_named::<A>(context.name()).ok_or(EINVAL)?;
         let mut settings = runtime::boxed(|| Settings::new(kind)).map_err(|_| no_memory(extack))?;
+        settings.fit_memory(services::total_memory());
         apply(&mut settings, options, context.attach_point(), extack)?;
         if context.is_spare() {
             settings.make_spare();

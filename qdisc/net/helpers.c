@@ -5,6 +5,7 @@
  * here too, behind the AQM_HAS_ macros of Kbuild's probes.
  */
 
+#include <linux/highmem.h>
 #include <linux/if_vlan.h>
 #include <linux/netfilter.h>
 #include <linux/skbuff.h>
@@ -385,6 +386,11 @@ unsigned int aqm_dev_num_tx_queues(const struct Qdisc *sch)
 unsigned int aqm_dev_real_num_tx_queues(const struct Qdisc *sch)
 {
 	return max(READ_ONCE(qdisc_dev(sch)->real_num_tx_queues), 1U);
+}
+
+u64 aqm_total_memory(void)
+{
+	return (u64)(totalram_pages() - totalhigh_pages()) << PAGE_SHIFT;
 }
 
 s64 aqm_atomic64_read(const atomic64_t *value)

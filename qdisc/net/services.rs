@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kernel's clocks, random numbers and keyed hash.
+//! The kernel's clocks, memory, random numbers and keyed hash.
 
 use super::bindings;
 use super::runtime::ffi::c_ulong;
@@ -22,6 +22,12 @@ pub(crate) fn jiffies() -> c_ulong {
 pub(crate) fn get_random_u32() -> u32 {
     // SAFETY: It may be called in any context but an NMI.
     unsafe { bindings::get_random_u32() }
+}
+
+/// The bytes of memory that packets can lie in.
+pub(crate) fn total_memory() -> u64 {
+    // SAFETY: It only reads counters.
+    unsafe { bindings::aqm_total_memory() }
 }
 
 /// `hsiphash()`, the kernel's keyed hash for tables.

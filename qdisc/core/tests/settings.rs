@@ -9,8 +9,8 @@ use aqm_core::uapi::kind::Kind;
 use aqm_core::uapi::option::Opt;
 use aqm_core::uapi::settings::{Refusal, Settings};
 use aqm_core::uapi::shared::{
-    DiffServ, FlowMode, DIFFSERV, ECN, FLOWS, FLOW_MODE, LIMIT, OVERHEAD, PROFILE, QREF, RAW,
-    TARGET,
+    DiffServ, FlowMode, DIFFSERV, ECN, FLOWS, FLOW_MODE, LIMIT, MEMLIMIT, OVERHEAD, PROFILE, QREF,
+    RAW, TARGET,
 };
 use proptest::prelude::*;
 
@@ -81,6 +81,28 @@ fn the_number_of_flows_and_the_flow_mode_follow_each_other() {
         shape(&with(&single, &[mode(FlowMode::Hosts)]).unwrap()),
         (1024, FlowMode::Hosts)
     );
+}
+
+#[test]
+fn the_default_memlimit_follows_a_small_machines_memory() {
+    for (megabytes, expected) in [
+        (0, 4096),
+        (64, 1 << 20),
+        (2048, 32 << 20),
+        (1 << 20, 32 << 20),
+    ] {
+        let (mut fitted, mut copy) = (Settings::new(Raqm::KIND), Settings::new(Raqm::KIND));
+        fitted.fit_memory(megabytes << 20);
+        copy.clone_from(&fitted);
+        assert_eq!(copy.value(&MEMLIMIT), expected);
+        let given = with(&copy, &[(MEMLIMIT.erase(), Some(1 << 30))]).unwrap();
+        assert_eq!(given.value(&MEMLIMIT), 1 << 30);
+        let auto = with(&given, &[(MEMLIMIT.erase(), None)]).unwrap();
+        assert_eq!(
+            (auto.value(&MEMLIMIT), auto.given(&MEMLIMIT)),
+            (expected, None)
+        );
+    }
 }
 
 #[test]

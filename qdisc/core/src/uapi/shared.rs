@@ -130,7 +130,8 @@ pub const LIMIT: Opt<u32> = Opt::packets(8, "limit", "The hard bound on queued p
 pub const MEMLIMIT: Opt<u32> = Opt::size(
     9,
     "memlimit",
-    "The hard bound on the memory that queued packets take.",
+    "The hard bound on the memory that queued packets take. On a machine of under 2 GB, the \
+     default is a 64th of its memory.",
 )
 .range(4096, (1 << 31) - 1)
 .default(32 << 20);

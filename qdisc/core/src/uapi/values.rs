@@ -4,13 +4,18 @@
 
 use super::option::{Opt, Value};
 use super::shared::{
-    FlowMode, DEFAULT_FLOWS, FLOWS, FLOW_MODE, OVERHEAD, PROFILE, QREF, RAW, RTT, TARGET,
+    FlowMode, DEFAULT_FLOWS, FLOWS, FLOW_MODE, MEMLIMIT, OVERHEAD, PROFILE, QREF, RAW, RTT, TARGET,
     TARGETS_IN_RTT,
 };
 
 /// The most options that a kind can have, shared ones included. It is no part of the interface,
 /// and can grow to 128.
 pub const MAX_OPTIONS: usize = 58;
+
+/// By default a qdisc's packets take at most one part in so many of the machine's memory. A gateway
+/// has two qdiscs, and drivers cut 16 packets from a block that any one of them keeps allocated. So
+/// the survivors of a flood can hold half of the memory (`selftests/routers/flood`).
+const MEMORY_PARTS: u64 = 64;
 
 /// A kind's options.
 pub trait Table: 'static {
@@ -22,6 +27,8 @@ pub trait Table: 'static {
 #[derive(Debug)]
 pub struct Values<K: 'static> {
     kind: &'static K,
+    /// The default of `memlimit` on a machine that is too small for the usual one, and else 0.
+    small_memlimit: u32,
     /// A bit for each entry of `values`.
     given: u128,
     values: [u64; MAX_OPTIONS],
@@ -35,6 +42,7 @@ impl<K> Clone for Values<K> {
     /// No copy passes through the stack.
     fn clone_from(&mut self, source: &Self) {
         (self.kind, self.given) = (source.kind, source.given);
+        self.small_memlimit = source.small_memlimit;
         self.values.copy_from_slice(&source.values);
     }
 }
@@ -48,8 +56,17 @@ impl<K: Table> Values<K> {
     pub const fn new(kind: &'static K) -> Self {
         Self {
             kind,
+            small_memlimit: 0,
             given: 0,
             values: [0; MAX_OPTIONS],
+        }
+    }
+
+    /// Makes the defaults suit a machine that has so many bytes of memory.
+    pub fn fit_memory(&mut self, bytes: u64) {
+        let part = bytes / MEMORY_PARTS;
+        if Some(part) < MEMLIMIT.tuned {
+            self.small_memlimit = part.max(MEMLIMIT.min) as u32;
         }
     }
 
@@ -81,6 +98,8 @@ impl<K: Table> Values<K> {
             default.or_else(|| Some(self.get(&RTT)? / TARGETS_IN_RTT))
         } else if attr == QREF.attr {
             self.given(&TARGET).map(|_| 0)
+        } else if attr == MEMLIMIT.attr && self.small_memlimit != 0 {
+            Some(self.small_memlimit.into())
         } else if attr == RAW.attr {
             self.given(&OVERHEAD).map(|_| 0)
         } else if attr == FLOWS.attr {
