@@ -40,10 +40,12 @@ export AQM_BINDINGS := $(abspath $(obj))/qdisc/bindings_generated.rs
 targets += qdisc/bindings_generated.rs
 $(addprefix $(obj)/qdisc/,aqm.o baselines/baselines.o kunit/suites.o): $(obj)/qdisc/bindings_generated.rs
 
-# libclang gets only the flags that shape declarations: it does not know all of GCC's.
+# libclang gets only the flags that shape declarations: it does not know all of GCC's. Nor does it
+# know OpenWrt's name for ARM with musl.
+aqm_triple = $(subst muslgnueabi,musleabi,$(shell $(CC) $(CLANG_FLAGS) -dumpmachine))
 aqm_bindgen_flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) $(aqm_features) \
 	-include $(srctree)/include/linux/compiler_types.h -D__KERNEL__ -DMODULE -D__BINDGEN__ \
-	-DKBUILD_MODNAME='"sch_aqm"' -O2 -w -fno-builtin --target=$(shell $(CC) $(CLANG_FLAGS) -dumpmachine) \
+	-DKBUILD_MODNAME='"sch_aqm"' -O2 -w -fno-builtin --target=$(aqm_triple) \
 	$(filter -D% -I% -std=% -fshort-% -funsigned-char -fms-%,$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS))
 
 quiet_cmd_aqm_bindgen = BINDGEN $@

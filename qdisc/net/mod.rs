@@ -7,11 +7,6 @@
 
 #![allow(unsafe_code)]
 
-// The fixed-point arithmetic needs 128-bit products, for which 32-bit kernels have only stubs that
-// panic.
-#[cfg(not(target_pointer_width = "64"))]
-compile_error!("rust-aqm needs a 64-bit kernel");
-
 mod classes;
 mod conntrack;
 pub(crate) mod context;

@@ -6,7 +6,8 @@
 #include <linux/slab.h>
 
 /* src/error.rs has these as numbers. */
-static_assert(ENOMEM == 12 && ENODEV == 19 && EINVAL == 22 && ERANGE == 34 && EMSGSIZE == 90);
+static_assert(ENOMEM == 12 && ENODEV == 19 && EINVAL == 22 && ERANGE == 34);
+static_assert(EMSGSIZE == (IS_ENABLED(CONFIG_MIPS) ? 97 : 90));
 static_assert(MAX_ERRNO == 4095);
 
 int aqm_module_init(struct module *module);

@@ -8,6 +8,10 @@ endif
 
 sch_aqm-y += qdisc/aqm_core.o qdisc/aqm_module.o
 sch_aqm_baselines-y += qdisc/baselines/baselines_core.o qdisc/baselines_module.o
+ifndef CONFIG_64BIT
+sch_aqm-y += qdisc/aqm_divide.o
+sch_aqm_baselines-y += qdisc/baselines_divide.o
+endif
 
 aqm_crates := $(obj)/qdisc/standalone
 aqm_library := $(or $(RUST_LIB_SRC),$(shell $(RUSTC) --print sysroot)/lib/rustlib/src/rust/library)
@@ -25,6 +29,13 @@ aqm_target := $(aqm_crates)/target.json
 aqm_flags-y := --target=$(aqm_target) -Zplt=yes -Crelro-level=off
 aqm_flags-$(CONFIG_X86_KERNEL_IBT) += $(if $(call aqm_rustc_since,93),-Cjump-tables=n,-Zno-jump-tables)
 aqm_flags-$(CONFIG_MITIGATION_RETPOLINE) += -Zllvm_module_flag=indirect_branch_cs_prefix:u32:1:override
+else ifdef CONFIG_ARM
+aqm_flags-y := --target=armv7-unknown-linux-gnueabi
+aqm_flags-$(CONFIG_ARM_UNWIND) += -Cforce-unwind-tables=y
+else ifdef CONFIG_MIPS
+# OpenWrt's kernels load modules near themselves, and then need no long calls.
+aqm_flags-y := --target=mips$(if $(CONFIG_CPU_LITTLE_ENDIAN),el)-unknown-linux-musl \
+	-Ctarget-feature=+noabicalls$(if $(filter -mlong-calls,$(KBUILD_CFLAGS_MODULE)),$(comma)+long-calls)
 else
 aqm_flags-y := --target=aarch64-unknown-none-softfloat
 endif
@@ -91,4 +102,7 @@ $(obj)/qdisc/aqm_core.o $(obj)/qdisc/baselines/baselines_core.o: $(obj)/%_core.o
 	$(call if_changed,aqm_prune)
 
 $(obj)/qdisc/%_module.o: $(src)/qdisc/standalone/module.c FORCE
+	$(call if_changed_rule,cc_o_c)
+
+$(obj)/qdisc/%_divide.o: $(src)/qdisc/standalone/divide.c FORCE
 	$(call if_changed_rule,cc_o_c)

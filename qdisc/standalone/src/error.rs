@@ -15,7 +15,7 @@ pub(crate) const ENOMEM: Error = Error(-12);
 pub(crate) const ENODEV: Error = Error(-19);
 pub(crate) const EINVAL: Error = Error(-22);
 pub(crate) const ERANGE: Error = Error(-34);
-pub(crate) const EMSGSIZE: Error = Error(-90);
+pub(crate) const EMSGSIZE: Error = Error(if cfg!(target_arch = "mips") { -97 } else { -90 });
 const MAX_ERRNO: isize = 4095;
 
 /// What a C function returned, which is negative for an error.

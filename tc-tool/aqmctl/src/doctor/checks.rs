@@ -96,6 +96,7 @@ fn series(version: &str) -> Option<(u32, u32)> {
 
 /// The compiler with which the module can be built on the kernel's own Rust crate.
 fn kernels_compiler(machine: &Machine) -> Option<&str> {
+    machine.option("64BIT")?;
     let wanted = machine
         .option("RUST")
         .and(machine.option("RUSTC_VERSION_TEXT"))?;
@@ -113,9 +114,10 @@ fn architecture(machine: &Machine) -> Finding {
         None => name.contains("64") || name == "s390x",
     };
     match name {
+        "armv7l" | "mips" => ok(name),
         _ if !wide => Status::Fail.because(
             format!("{name}, with a 32-bit kernel"),
-            "The module needs a 64-bit kernel. Use cake on this one.",
+            "On 32 bits, the module needs ARMv7 or MIPS32. Use a 64-bit kernel, or cake.",
         ),
         "x86_64" | "aarch64" => ok(name),
         _ => {
@@ -129,7 +131,10 @@ fn architecture(machine: &Machine) -> Finding {
                      built it."
                 }
             };
-            Status::Warn.because(name, format!("Only x86_64 and aarch64 are tested.{needs}"))
+            Status::Warn.because(
+                name,
+                format!("Only x86_64, aarch64, armv7l and mips are tested.{needs}"),
+            )
         }
     }
 }

@@ -142,9 +142,13 @@ fn series_compare_as_numbers() {
 }
 
 #[test]
-fn a_32_bit_kernel_fails() {
+fn a_32_bit_kernel_fails_unless_it_is_a_routers() {
+    for mut machine in [stock("armv7l"), stock("mips")] {
+        machine.config = Some(NEEDED.replace("CONFIG_64BIT=y\n", ""));
+        assert!((checks::all(&machine).iter()).all(|(_, it)| it.status == Status::Ok));
+    }
     let mut machine = gateway();
-    machine.architecture = "armv7l".into();
+    machine.architecture = "i686".into();
     machine.config = Some("CONFIG_RUST=y\n".into());
     expect(&machine, "architecture", Status::Fail, "64-bit");
 }
