@@ -3,7 +3,7 @@
 //! The command line, and the exit status.
 
 use crate::diagnostic::{log, UsageError};
-use crate::{analyze, doctor, gateway, generate, kinds, measure, modify, observe, place, show};
+use crate::{doctor, gateway, generate, kinds, measure, modify, observe, place, show};
 use aqm_netlink::Verb;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use std::io;
@@ -47,7 +47,8 @@ enum Command {
         selection: place::Selection,
     },
     /// Tell whether a setting will be stable on a link; needs no privilege
-    Analyze(analyze::Question),
+    #[cfg(feature = "analysis")]
+    Analyze(crate::analyze::Question),
     /// Measure a link, write its configuration, apply that, and test it
     Setup(measure::Setup),
     /// Load a link, and tell how much delay that adds and what to change
@@ -97,7 +98,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Replace(Arguments { words }) => modify::run(Verb::Replace, &words, Cli::command),
         Command::Change(Arguments { words }) => modify::run(Verb::Change, &words, Cli::command),
         Command::Del(Arguments { words }) => modify::run(Verb::Delete, &words, Cli::command),
-        Command::Analyze(question) => analyze::run(&question, cli.json),
+        #[cfg(feature = "analysis")]
+        Command::Analyze(question) => crate::analyze::run(&question, cli.json),
         Command::Show { details, selection } => {
             show::run(&selection, cli.stats, cli.details || details, cli.json)
         }

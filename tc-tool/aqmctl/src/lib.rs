@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "analysis")]
 mod analyze;
 mod autorate;
 mod classes;
