@@ -25,7 +25,8 @@ build_root() {
 	case $1 in
 	amd64) "$here/image" root ;;
 	arm64) "$here/image" cross-root ;;
-	*) die "the architecture is amd64 or arm64, not '$1'" ;;
+	armhf | mips | mipsel) "$here/image" cross32-root ;;
+	*) die "the architecture is amd64, arm64, armhf, mips or mipsel, not '$1'" ;;
 	esac
 }
 
