@@ -49,7 +49,7 @@ impl<'a> Script<'a> {
         let (names_cake, mut notes) = (names_cake == Some(true), Vec::new());
         let (is_cake, has_tiers, washes) = match name {
             "piece_of_cake.qos" => (true, false, true),
-            "layer_cake.qos" => (true, true, true),
+            "layer_cake.qos" | "raqm.qos" => (true, true, true),
             "simple.qos" => (names_cake, true, true),
             "simplest.qos" => (names_cake, false, false),
             "simplest_tbf.qos" => (false, false, false),
