@@ -53,6 +53,12 @@ inventory::submit!(File(|suite| {
         )
         .cost(30)
         .sample(1);
+    let traces = fs::read_dir(TRACES).into_iter().flatten().flatten();
+    let traces = traces.filter_map(|it| it.file_name().into_string().ok());
+    suite
+        .each(UserMode, a_recorded_trace_beats_its_mean_rate, traces)
+        .cost(100)
+        .sample(0);
     let routes = ["main", "table", "vlan", "pppoe", "ipv6"];
     suite
         .each(
@@ -68,6 +74,9 @@ inventory::submit!(File(|suite| {
     suite
         .add(UserMode, two_noisy_reflectors_are_discounted)
         .cost(10);
+    suite
+        .add(UserMode, allowances_go_only_while_the_modem_is_full)
+        .cost(5);
     let causes = ["fixed", "skipped"];
     suite
         .each(UserMode, status_fails_for_a_queue_that_stays, causes)
@@ -77,6 +86,9 @@ inventory::submit!(File(|suite| {
 
 const WAYS: [&str; 2] = ["upload", "download"];
 const RANGE: &str = "{ min = '2mbit', max = '40mbit' }";
+
+/// Where to put Mahimahi traces. One whose name ends in `.up` is an upload's.
+const TRACES: &str = "build/traces";
 
 /// The share of a full frame that is TCP's payload.
 const PAYLOAD: f64 = 1448.0 / 1514.0;
@@ -276,24 +288,34 @@ fn a_ping_socket_serves_without_cap_net_raw() -> Result<()> {
 }
 
 /// Loads one direction of a radio link that has `rate` Mbit/s by the second, and `mean` on average.
-fn run_radio(way: &str, mean: f64, seconds: f64, rate: impl Fn(f64) -> f64) -> Result<Outcome> {
+fn run_radio(
+    way: &str,
+    setting: &str,
+    mean: f64,
+    seconds: f64,
+    rate: impl Fn(f64) -> f64,
+) -> Result<Outcome> {
     let (mut home, loaded) = (Home::with_radio(mean)?, WAYS.map(|it| it == way));
-    configure(&format!("{way} = {RANGE}"))?;
+    configure(&format!("{way} = {setting}"))?;
     let _follower = Follower::start(&home.gateway, "")?;
     // `htb` cannot stop, and would owe too long for a packet at less.
     let rates = |time| loaded.map(|it| if it { rate(time).max(0.25) } else { AMPLE });
-    Ok(home.load(loaded, seconds, rates, || Ok(()))?.remove(0))
+    let outcome = home.load(loaded, seconds, rates, || Ok(()))?.remove(0);
+    let (used, [median, p95]) = (outcome.goodput / PAYLOAD, outcome.game);
+    println!("{way} = {setting}: {used:.3} of the link in use; the game's added delay {median:.1} and {p95:.1} ms");
+    Ok(outcome)
 }
 
 fn a_link_that_pauses_stays_full(variant: &&str) -> Result<()> {
     let (way, ms) = variant.split_once(' ').context("no pause")?;
     let start = 1.99 - ms.parse::<f64>()? / 1e3;
-    let outcome = run_radio(
-        way,
-        20.0,
-        40.0,
-        |time| if time % 2.0 > start { 0.0 } else { 20.0 },
-    )?;
+    let outcome = run_radio(way, RANGE, 20.0, 40.0, |time| {
+        if time % 2.0 > start {
+            0.0
+        } else {
+            20.0
+        }
+    })?;
     expect(
         "the share of the link in use",
         outcome.goodput / PAYLOAD,
@@ -305,7 +327,7 @@ fn a_link_that_pauses_stays_full(variant: &&str) -> Result<()> {
 /// Every 7 s the link stops for 200 ms and takes a new level, around which it moves by 70 % every 100 ms.
 fn a_link_that_spikes_and_hands_over_is_followed(way: &&str) -> Result<()> {
     let draw = |number: f64| fastrand::Rng::with_seed(number as u64).f64();
-    let outcome = run_radio(way, 14.0, 60.0, |time| match time % 7.0 {
+    let outcome = run_radio(way, RANGE, 14.0, 60.0, |time| match time % 7.0 {
         6.8.. => 0.0,
         _ => (4.0 + 20.0 * draw(time / 7.0 + 1e4)) * (0.3 + 1.4 * draw(time * 10.0)),
     })?;
@@ -315,6 +337,31 @@ fn a_link_that_spikes_and_hands_over_is_followed(way: &&str) -> Result<()> {
         0.75..,
     )?;
     expect("the game's p95, ms", outcome.game[1], ..=150.0)
+}
+
+/// Each line of a trace is a millisecond in which 1500 bytes may pass.
+fn a_recorded_trace_beats_its_mean_rate(name: &impl AsRef<str>) -> Result<()> {
+    let (name, mut slots) = (name.as_ref(), Vec::<f64>::new());
+    for line in fs::read_to_string(format!("{TRACES}/{name}"))?.lines() {
+        let slot = line.trim().parse::<u32>()? as usize / 50;
+        slots.resize(slots.len().max(slot + 1), 0.0);
+        slots[slot] += 1500.0 * 8e-6 / 0.05;
+    }
+    let (way, count) = (WAYS[usize::from(!name.ends_with(".up"))], slots.len());
+    let mean = slots.iter().sum::<f64>() / count as f64;
+    let rate = |time: f64| slots[(time / 0.05).round() as usize % count];
+    let run = |setting: &str| run_radio(way, setting, mean, count as f64 * 0.05, rate);
+    let (fixed, controlled) = (run(&format!("'{mean:.1}mbit'"))?, run(RANGE)?);
+    expect(
+        "the share of the link in use",
+        controlled.goodput / PAYLOAD,
+        0.65..,
+    )?;
+    expect(
+        "the game's p95 over that at a fixed rate",
+        controlled.game[1] / fixed.game[1],
+        ..0.75,
+    )
 }
 
 fn reflectors_are_found_and_the_rate_outlives_a_restart(route: &&str) -> Result<()> {
@@ -411,6 +458,37 @@ fn two_noisy_reflectors_are_discounted() -> Result<()> {
         .remove(0);
     expect("goodput over the link", outcome.goodput, 0.85..)?;
     expect("the game's p95, ms", outcome.game[1], ..=50.0)
+}
+
+/// The link is slower than the range, so its queue stays for as long as the load.
+fn allowances_go_only_while_the_modem_is_full() -> Result<()> {
+    let mut home = Home::new([AMPLE, 1.5])?;
+    configure(&format!("download = {RANGE}\noptions = 'max-burst 90ms'"))?;
+    let follower = Follower::start(&home.gateway, "")?;
+    let gateway = home.gateway.try_clone()?;
+    let expect_options = |is_ingress: bool, max_burst: u64| {
+        let text = gateway.run("aqmctl record --count 1 dev aqm-wan")?;
+        let options = &serde_json::from_str::<Value>(&text)?["options"];
+        ensure!(
+            options["ingress"] == is_ingress && options["max_burst"] == max_burst,
+            "{options}"
+        );
+        Ok(())
+    };
+    expect_options(true, 90_000)?;
+    let check = || {
+        thread::sleep(Duration::from_secs(7));
+        expect_options(false, 0)
+    };
+    home.load([false, true], 8.0, |_| [AMPLE, 1.5], check)?;
+    thread::sleep(Duration::from_secs(3));
+    expect_options(true, 90_000)?;
+    let log = follower.log()?;
+    ensure!(
+        !log.contains("differs") && !log.contains("change root"),
+        "{log}"
+    );
+    expect_aqmctl(&gateway, &format!("status {FILE}"), 0, &[])
 }
 
 fn status_fails_for_a_queue_that_stays(variant: &&str) -> Result<()> {

@@ -261,12 +261,15 @@ fn a_bad_server_gives_no_rate() -> Result<()> {
 
 fn an_interruption_changes_nothing() -> Result<()> {
     let (home, _server) = home(SLOW)?;
+    let mut _follower = None;
     for is_shaped in [false, true] {
         if is_shaped {
+            let range = "{ min = '1mbit', max = '3mbit' }";
             apply(
                 &home,
-                "upload = '1mbit'\ndownload = '3mbit'\noptions = 'rtt 80ms'",
+                &format!("upload = '1mbit'\ndownload = {range}\noptions = 'rtt 80ms'"),
             )?;
+            _follower = Some(Follower::start(&home.gateway, "")?);
         }
         let before = state(&home)?;
         // While it measures the link, and while it tests the new file.

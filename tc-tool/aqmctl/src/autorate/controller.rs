@@ -5,13 +5,13 @@
 //! While the modem holds a queue, the link carries exactly its capacity. So the rate is cut to just
 //! what the link is seen to carry, less enough to drain the queue, and then returns to it. From
 //! there it grows as CUBIC's window does: hardly at first, and then ever faster. The more the
-//! capacity has been moving, the less it lingers.
+//! capacity has been moving, the faster it grows, and the longer it first waits after a long queue.
 //!
 //! A queue that our rate builds grows gradually. A delay that jumps is judged by what follows it:
 //!
 //! | the delay then | and the throughput | so it was | and the rate |
 //! | --- | --- | --- | --- |
-//! | falls | | a pause | stays |
+//! | is soon gone | | a pause | stays |
 //! | stays level | is as before, below the rate | a change of path | stays |
 //! | stays or grows | | a queue | is cut to what has been carried since the jump |
 
@@ -39,8 +39,11 @@ const DRAIN_TIME: f64 = 0.25;
 const MIN_CUT: f64 = 0.03;
 const MAX_CUT: f64 = 0.8;
 
-/// The share of the capacity from which the rate grows again.
-const RESUME: f64 = 0.985;
+/// The share of the capacity from which the rate grows again, for uploads and downloads. The
+/// latter reach the modem in bursts, which no shaper has smoothed.
+const RESUME: [f64; 2] = [0.99, 0.975];
+/// That of a link that keeps pausing, which needs room for what each pause has held back.
+const RESUME_WITH_PAUSES: f64 = 0.93;
 
 /// After t seconds of saturation without a queue, the rate grows by `GROWTH`·t³ of itself each
 /// second. That is 1 % in the first half second, which keeps a steady link's queue short.
@@ -48,13 +51,20 @@ const GROWTH: f64 = 0.8;
 /// The most: it overshoots by a third in the time that a queue takes to show.
 const MAX_GROWTH: f64 = 2.0;
 
-/// A steady link's capacities differ by up to this share. Beyond that, their spread adds so many
-/// times itself to the growth, up to a limit, and to the speed at which a queue is drained. A link that
-/// spikes and hands over needs both: its good times are short, and its fades deep.
-const STEADY_SPREAD: f64 = 0.05;
-const SPREAD_GROWTH: f64 = 6.0;
-const MAX_SPREAD: f64 = 0.17;
-const SPREAD_DRAIN: f64 = 25.0;
+/// A steady link's capacities differ by up to the first share, and a radio's by the second.
+const SPREADS: [f64; 2] = [0.05, 0.22];
+
+/// A radio's good times are short and its fades deep. So its rate also grows by this much of itself
+/// each second, its queue is drained this many times as fast, and after a queue it waits this many
+/// times the queue's delay, which is when a fade most often goes on.
+const RADIO_GROWTH: f64 = 1.7;
+const RADIO_DRAIN: f64 = 3.5;
+const RADIO_WAIT: f64 = 5.0;
+
+/// Traffic that has waited this long in the modem has had its allowances, and so has a download that
+/// has queued at all on a radio. They stay away for this long, as the cut moves that queue to our
+/// shaper, where the senders are to be signalled at once.
+const STRICT: (f64, f64) = (0.03, 1.2);
 
 /// The rate is cut only on replies that are this recent: without any, the link may be in a pause.
 const MAX_CUT_AGE: f64 = 0.06;
@@ -70,9 +80,6 @@ const JUMP_TIME: f64 = 0.11;
 
 /// Behind a full shaper, our own growth raises the delay by up to this much at a time.
 const MIN_JUMP: f64 = 0.025;
-
-/// After a pause, the delay falls by at least this many seconds in a second.
-const PAUSE_DRAIN: f64 = 0.6;
 
 /// Light traffic that keeps this share of its throughput across a jump is not held by the link.
 const UNHINDERED: f64 = 0.7;
@@ -186,6 +193,9 @@ pub struct Controller {
     clear_time: f64,
     /// When the delay was last below half the threshold, and below the threshold.
     below_at: [f64; 2],
+    /// Until when the rate does not grow, and until when the shaper has no allowances.
+    wait_until: f64,
+    strict_until: f64,
     episode: Option<Episode>,
     jump: Option<Jump>,
     capacities: VecDeque<f64>,
@@ -215,6 +225,8 @@ impl Controller {
             // The first rate is a guess, so nothing speaks for staying near it.
             clear_time: 1.0,
             below_at: [now; 2],
+            wait_until: now,
+            strict_until: now,
             episode: None,
             jump: None,
             capacities: VecDeque::new(),
@@ -257,6 +269,10 @@ impl Controller {
     /// Whether the rate is only watched.
     pub fn is_fixed(&self) -> bool {
         self.min == self.max
+    }
+
+    pub fn is_strict(&self, now: f64) -> bool {
+        now < self.strict_until
     }
 
     pub fn fault(&self, now: f64) -> Option<Fault> {
@@ -304,9 +320,13 @@ impl Controller {
     /// Moves the rate. Returns whether the delay has turned out to be a longer path.
     pub fn update(&mut self, now: f64, delay: Delay) -> bool {
         let (queue, threshold) = (delay.queue, delay.threshold);
+        // A radio comes out of a pause at another rate, so there it is only a short fade.
+        let is_radio = self.variability() > 0.5;
         match self.way {
-            Way::Upload => self.carried.cross(delay.sent, delay.sent + queue),
-            Way::Download => self.carried.cross(now, now),
+            Way::Upload => self
+                .carried
+                .cross(delay.sent, delay.sent + queue, !is_radio),
+            Way::Download => self.carried.cross(now, now, !is_radio),
         }
         let rise = queue - std::mem::replace(&mut self.queue, queue);
         for (at, limit) in self.below_at.iter_mut().zip([threshold / 2.0, threshold]) {
@@ -343,9 +363,14 @@ impl Controller {
         } else if let Some(episode) = self.episode.take() {
             self.capacities.truncate(CAPACITIES - 1);
             self.capacities.push_front(episode.capacity.max(self.min));
-            self.rate = episode.capacity * RESUME;
+            self.rate = match self.carried.keeps_pausing(now) {
+                true => episode.capacity * RESUME_WITH_PAUSES,
+                false => episode.capacity * RESUME[self.way as usize],
+            };
+            self.wait_until = now + RADIO_WAIT * self.variability() * episode.peak.min(1.0);
         } else if self.saturated_at == now {
-            if above_half == 0.0 && delay.age < MAX_AGE && self.rate < self.max {
+            let is_clear = above_half == 0.0 && delay.age < MAX_AGE;
+            if is_clear && now >= self.wait_until && self.rate < self.max {
                 self.raise(now);
             }
         } else if now - self.saturated_at > EXPIRY && above_half == 0.0 {
@@ -353,6 +378,11 @@ impl Controller {
         }
         self.rate = self.rate.clamp(self.min, self.max);
 
+        // In a deep fade the traffic looks idle, which ends the episode but not the queue.
+        let is_long = queue > STRICT.0 && (self.episode.is_some() || self.is_strict(now));
+        if is_long || (is_radio && self.way == Way::Download && self.episode.is_some()) {
+            self.strict_until = now + STRICT.1;
+        }
         if self.episode.is_none() || self.rate > self.min || queue < OVERRUN.0 {
             self.overrun.0 = now;
         } else if now - self.overrun.0 > OVERRUN.1 {
@@ -384,7 +414,7 @@ impl Controller {
             && self.carried.rate() > UNHINDERED * jump.throughput;
         let cause = if growth > threshold {
             Cause::Queue
-        } else if elapsed < JUMP_TIME || growth < -elapsed * PAUSE_DRAIN - threshold {
+        } else if elapsed < JUMP_TIME {
             Cause::Unknown
         } else if !is_light {
             Cause::Queue
@@ -397,21 +427,21 @@ impl Controller {
         cause
     }
 
-    /// By what share the capacity usually differs from one queue to the next.
-    fn spread(&self) -> f64 {
+    /// From 0 for a steady link to 1 for a radio, by how much the capacity usually differs from one
+    /// queue to the next.
+    fn variability(&self) -> f64 {
         let pairs = self.capacities.iter().zip(self.capacities.iter().skip(1));
         let mut changes = Vec::from_iter(pairs.map(|(a, b)| 1.0 - a.min(*b) / a.max(*b)));
         changes.resize(CAPACITIES - 1, 0.0);
         changes.sort_by(f64::total_cmp);
-        (changes[changes.len() / 2] - STEADY_SPREAD).max(0.0)
+        ((changes[changes.len() / 2] - SPREADS[0]) / (SPREADS[1] - SPREADS[0])).clamp(0.0, 1.0)
     }
 
     fn raise(&mut self, now: f64) {
         let previous = self.history.iter().nth_back(1);
         let elapsed = previous.map_or(0.0, |past| (now - past.time).min(WINDOW));
         self.clear_time += elapsed;
-        let growth =
-            GROWTH * self.clear_time.powi(3) + SPREAD_GROWTH * self.spread().min(MAX_SPREAD);
+        let growth = GROWTH * self.clear_time.powi(3) + RADIO_GROWTH * self.variability();
         self.rate *= 1.0 + growth.min(MAX_GROWTH) * elapsed;
         self.state = State::Raising;
     }
@@ -455,7 +485,7 @@ impl Controller {
         } else {
             episode.progress.0 = episode.progress.0.max(queue);
         }
-        let drain_time = DRAIN_TIME / (1.0 + SPREAD_DRAIN * self.spread());
+        let drain_time = DRAIN_TIME / (1.0 + (RADIO_DRAIN - 1.0) * self.variability());
         self.rate = episode.capacity * (1.0 - (queue / drain_time).clamp(MIN_CUT, MAX_CUT));
         (self.episode, self.state) = (Some(episode), State::Cutting);
         false

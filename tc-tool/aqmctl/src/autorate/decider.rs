@@ -19,6 +19,8 @@ const LINGER: f64 = 2.0;
 pub struct Decision {
     /// The new rates of upload and download, in bytes a second.
     pub rates: [Option<u64>; 2],
+    /// Whether each shaper should do without its allowances.
+    pub are_strict: [bool; 2],
     pub probes: Vec<Probe>,
     /// The seconds until the next decision.
     pub pause: f64,
@@ -91,6 +93,8 @@ impl Decider {
         let is_idle = now > self.busy_until;
         Decision {
             rates,
+            are_strict: Way::BOTH
+                .map(|way| self.controller(way).is_some_and(|it| it.is_strict(now))),
             probes: self.reflectors.probes(now, is_idle),
             pause: if is_idle { IDLE_PAUSE } else { BUSY_PAUSE },
         }

@@ -37,6 +37,10 @@ const TIMESTAMP_SLACK: f64 = 0.003;
 /// The EWMA's weight for the jitter: it follows a reflector within two seconds of load.
 const JITTER_WEIGHT: f64 = 1.0 / 16.0;
 
+/// A sample counts for at most so many seconds plus so many jitters. A radio's spikes are short
+/// queues, and would otherwise hide the longer ones.
+const JITTER_CLIP: (f64, f64) = (0.004, 1.3);
+
 /// The least delay that counts as a queue. The jitter comes on top.
 const MIN_THRESHOLD: f64 = 0.005;
 
@@ -96,8 +100,8 @@ impl Reflector {
         if let [Some(last), Some(before)] = [0, 1].map(|age| self.round_trips.get(age)) {
             // A queue changes smoothly, so the second difference leaves mostly noise.
             let noise = (round_trip - 2.0 * last + before).abs() / 3f64.sqrt();
-            self.jitter +=
-                JITTER_WEIGHT * (noise.min(MIN_THRESHOLD + 2.0 * self.jitter) - self.jitter);
+            let most = JITTER_CLIP.0 + JITTER_CLIP.1 * self.jitter;
+            self.jitter += JITTER_WEIGHT * (noise.min(most) - self.jitter);
         }
         self.round_trips.push_front(round_trip);
         self.sent = [reply.sent, self.sent[0], self.sent[1]];

@@ -22,9 +22,9 @@ mod tests;
 pub use controller::State;
 pub use report::{Report, Reports};
 
-use crate::kinds;
 use crate::probe::{Topology, Wan};
-use crate::shaping::{Range, Shaper, Way};
+use crate::shaping::{Allowances, Range, Shaper, Way};
+use crate::{kinds, runtime};
 use anyhow::Result;
 use aqm_core::uapi::shared::{ARRIVED_BYTES, DRAINED_BYTES};
 use aqm_netlink::{Handle, Netlink, Qdisc, Verb};
@@ -37,12 +37,16 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+const HELD_PAUSE: Duration = Duration::from_millis(200);
+
 /// A qdisc whose rate is controlled. In a range of one rate, it is only watched.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Target {
     pub device: u32,
     pub handle: Handle,
     pub range: Range,
+    /// As the file has them.
+    pub allowances: Option<Allowances>,
 }
 
 /// An interface with at least one such qdisc.
@@ -152,6 +156,11 @@ impl Controlled {
     }
 
     fn step(&mut self, netlink: &mut Netlink, routes: &mut Routes, start: Instant) {
+        // `setup` lifts the rates to measure the link.
+        if runtime::is_held(self.assignment.device) {
+            self.due = start.elapsed() + HELD_PAUSE;
+            return;
+        }
         // A qdisc that has gone is the follower's to restore.
         let qdiscs = (self.assignment.targets)
             .map(|target| target.and_then(|it| netlink.qdisc(it.device, it.handle).ok()));
@@ -167,9 +176,14 @@ impl Controlled {
         }
         let readings = Way::BOTH.map(|way| reading(qdiscs[way as usize].as_ref()?, way));
         let decision = self.decider.decide(now.as_secs_f64(), readings);
-        for (qdisc, rate) in qdiscs.into_iter().zip(decision.rates) {
-            if let Some((qdisc, rate)) = qdisc.zip(rate) {
-                let _ = set_rate(netlink, &qdisc, rate);
+        for (way, qdisc) in qdiscs.iter().enumerate() {
+            let Some(qdisc) = qdisc else { continue };
+            if let Some(rate) = decision.rates[way] {
+                let _ = set_rate(netlink, qdisc, rate);
+            }
+            let target = self.assignment.targets[way].filter(|it| it.range.min < it.range.max);
+            if let Some(usual) = target.and_then(|it| it.allowances) {
+                let _ = set_allowances(netlink, qdisc, usual, decision.are_strict[way]);
             }
         }
         for probe in decision.probes {
@@ -205,14 +219,35 @@ impl Controlled {
     }
 }
 
-/// Changes a qdisc's rate, and nothing else.
-pub fn set_rate(netlink: &mut Netlink, qdisc: &Qdisc, rate: u64) -> aqm_netlink::Result<()> {
+fn change(netlink: &mut Netlink, qdisc: &Qdisc, options: Vec<u8>) -> aqm_netlink::Result<()> {
     let change = Qdisc {
-        options: Shaper::rate_attribute(&qdisc.kind, rate),
+        options,
         parent: Handle::NONE,
         ..qdisc.clone()
     };
     netlink.modify_qdisc(Verb::Change, &change)
+}
+
+/// Changes a qdisc's rate, and nothing else.
+pub fn set_rate(netlink: &mut Netlink, qdisc: &Qdisc, rate: u64) -> aqm_netlink::Result<()> {
+    change(netlink, qdisc, Shaper::rate_attribute(&qdisc.kind, rate))
+}
+
+/// Takes the `usual` allowances away, or gives them back. Any others are somebody else's, and stand.
+fn set_allowances(
+    netlink: &mut Netlink,
+    qdisc: &Qdisc,
+    usual: Allowances,
+    is_strict: bool,
+) -> aqm_netlink::Result<()> {
+    let (old, new) = match is_strict {
+        true => (usual, Allowances::NONE),
+        false => (Allowances::NONE, usual),
+    };
+    match old != new && Shaper::found(qdisc).allowances() == Some(old) {
+        true => change(netlink, qdisc, new.attributes()),
+        false => Ok(()),
+    }
 }
 
 /// Downloads have crossed the link when they arrive, and uploads cross it when they leave.

@@ -153,11 +153,14 @@ fn cubic(way: usize, mbit: impl Fn(f64) -> f64) -> [f64; 3] {
 #[test]
 fn a_pause_is_not_taken_for_a_slower_link() {
     for (way, pause) in [(UP, 0.05), (UP, 0.1), (DOWN, 0.05), (DOWN, 0.1)] {
-        let [used, median, _] = cubic(way, |time| if time % 2.013 < pause { 0.0 } else { 20.0 });
-        assert!(
-            used >= 0.85 && median <= 10.0,
-            "{way} {pause}: {used} {median}"
-        );
+        for (period, mbit) in [(2.013, 20.0), (2.0, 35.0), (3.1, 20.0)] {
+            let [used, median, _] =
+                cubic(way, |time| if time % period < pause { 0.0 } else { mbit });
+            assert!(
+                used >= 0.85 && median <= 10.0,
+                "{way} {pause} {period}: {used} {median}"
+            );
+        }
     }
 }
 

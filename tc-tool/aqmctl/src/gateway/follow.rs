@@ -351,6 +351,7 @@ fn assignment(snapshot: &Snapshot, goal: &Goal) -> Option<Assignment> {
             device: device.index,
             handle: root.handle,
             range,
+            allowances: wanted.shaper.allowances(),
         })
     });
     targets.iter().any(Option::is_some).then(|| Assignment {

@@ -24,10 +24,17 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    /// The shaper to put in place of `old`. A rate that the controller has found is kept.
+    /// The shaper to put in place of `old`. What rate control has set is kept.
     pub fn after(&self, old: Option<&Shaper>) -> Shaper {
         match self.range.zip(old.and_then(Shaper::rate)) {
-            Some((range, rate)) => self.shaper.clone().at(rate.clamp(range.min, range.max)),
+            Some((range, rate)) => {
+                let shaper = self.shaper.clone().at(rate.clamp(range.min, range.max));
+                let strict = shaper.clone().strict();
+                match old == Some(&strict) && crate::runtime::has_follower() {
+                    true => strict,
+                    false => shaper,
+                }
+            }
             None => self.shaper.clone(),
         }
     }

@@ -18,8 +18,8 @@ use std::{env, fs, thread};
 /// In bytes a second: more than any link, so that a shaper holds nothing back.
 const UNLIMITED: u64 = 12_500_000_000;
 
-/// The time in which a running `apply --follow` notices a change.
-const NOTICE: Duration = Duration::from_millis(600);
+/// The time in which rate control ends a step that it has begun.
+const STEP: Duration = Duration::from_millis(200);
 
 pub struct Changes {
     netlink: Netlink,
@@ -80,12 +80,9 @@ impl Changes {
             return Ok(());
         }
         runtime::hold(self.device)?;
-        // Rate control may take the first change back, before it sees the hold.
-        for pause in [NOTICE, Duration::ZERO] {
-            for root in &self.old_roots {
-                set_rate(&mut self.netlink, root, UNLIMITED)?;
-            }
-            thread::sleep(pause);
+        thread::sleep(STEP);
+        for root in &self.old_roots {
+            set_rate(&mut self.netlink, root, UNLIMITED)?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@
 
 mod shaper;
 
-pub use shaper::Shaper;
+pub use shaper::{Allowances, Shaper};
 
 /// A direction of an interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

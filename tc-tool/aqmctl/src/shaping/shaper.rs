@@ -6,8 +6,8 @@ use crate::kinds;
 use aqm_core::uapi::attribute;
 use aqm_core::uapi::settings::Settings;
 use aqm_core::uapi::shared::{
-    DiffServ, FlowMode, ACK_FILTER, ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, FWMARK, INGRESS, MPU, NAT,
-    OVERHEAD, RAW, WASH,
+    DiffServ, FlowMode, ACK_FILTER, ATM, BANDWIDTH, DIFFSERV, FLOW_MODE, FWMARK, INGRESS,
+    MAX_BURST, MPU, NAT, OVERHEAD, RAW, WASH,
 };
 use aqm_core::uapi::tree::MATCH;
 use aqm_netlink::{attribute::find, Qdisc};
@@ -53,6 +53,21 @@ const CAKE_OPTIONS: [(u16, aqm_core::uapi::option::Opt); 11] = [
     (TCA_CAKE_WASH, WASH.erase()),
     (TCA_CAKE_ACK_FILTER, ACK_FILTER.erase()),
 ];
+
+/// What lets a flow queue more than the target before it is signalled: `ingress` and `max-burst`.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Allowances([Option<u64>; 2]);
+
+impl Allowances {
+    const ATTRS: [u16; 2] = [INGRESS.attr, MAX_BURST.attr];
+    pub const NONE: Self = Self([Some(0); 2]);
+
+    /// The `TCA_OPTIONS` that change them, and nothing else.
+    pub fn attributes(self) -> Vec<u8> {
+        let values = Self::ATTRS.into_iter().zip(self.0);
+        Vec::from_iter(values.flat_map(|(attr, value)| attribute::encode(attr, value)))
+    }
+}
 
 /// A kind, and the options given to it by attribute. `cake`'s go by our attributes too, with its
 /// own values.
@@ -109,6 +124,18 @@ impl Shaper {
     /// The same at another `bandwidth`.
     pub fn at(mut self, rate: u64) -> Self {
         self.given.insert(BANDWIDTH.attr, rate);
+        self
+    }
+
+    /// Nothing for `cake`.
+    pub fn allowances(&self) -> Option<Allowances> {
+        let values = Allowances::ATTRS.map(|attr| self.given.get(&attr).copied());
+        (self.kind != CAKE).then_some(Allowances(values))
+    }
+
+    /// The same with [`Allowances::NONE`].
+    pub fn strict(mut self) -> Self {
+        self.given.extend(Allowances::ATTRS.map(|attr| (attr, 0)));
         self
     }
 
