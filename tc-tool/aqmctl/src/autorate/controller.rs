@@ -57,7 +57,7 @@ const SPREADS: [f64; 2] = [0.05, 0.22];
 /// A radio's good times are short and its fades deep. So its rate also grows by this much of itself
 /// each second, its queue is drained this many times as fast, and after a queue it waits this many
 /// times the queue's delay, which is when a fade most often goes on.
-const RADIO_GROWTH: f64 = 1.7;
+const RADIO_GROWTH: f64 = 2.0;
 const RADIO_DRAIN: f64 = 3.5;
 const RADIO_WAIT: f64 = 5.0;
 

@@ -18,6 +18,8 @@ const PAUSE_GAP: f64 = 0.3;
 
 /// A link keeps pausing if it has done so this many times in this long.
 const PAUSES: (usize, f64) = (3, 8.0);
+/// Falls this close count once: a step down, our cut and the senders' answer make three.
+const SAME_EVENT: f64 = 0.8;
 
 /// Counts are kept for as long as a probe can wait in a modem.
 const MAX_WAIT: f64 = 5.0;
@@ -62,6 +64,7 @@ impl Meter {
             self.counted = counted;
             let may_pause = self.pauses.front().is_none_or(|at| time - at > PAUSE_GAP);
             if skips_pauses && may_pause && since(&last) < PAUSE_SHARE * last.rate {
+                self.pauses.retain(|at| time - at > SAME_EVENT);
                 self.pauses.push_front(time);
                 self.pauses.truncate(PAUSES.0);
             }
