@@ -145,6 +145,12 @@ class Page(unittest.TestCase):
         self.browser.back()
         self.expect("#pick", "18:00")
 
+    def test_the_sentence_says_where_the_queue_is(self):
+        worst = "SELECT start FROM links WHERE level = 1 ORDER BY beyond DESC LIMIT 1"
+        self.edit(f"DELETE FROM links WHERE level > 1 AND level < 5 OR start > ({worst})")
+        self.open()
+        self.expect("h1", "slow: uploads queue beyond this router.")
+
     def test_a_drag_zooms_and_the_cursor_reads(self):
         self.open()
         whole, chart = self.span(), self.browser.find_element(By.ID, "chart")
@@ -175,7 +181,7 @@ class Page(unittest.TestCase):
         self.assertAlmostEqual(self.span(), whole, delta=5)
         tab_to("#search")
         self.keys("2001:db8:1::23")
-        self.expect("#count", "of 1 devices")
+        self.expect("#count", "1 device,")
         self.assertRegex(self.text("#rows"), r"(?s)phone.*2001:db8:1::23")
 
     def test_100_000_classes_are_sorted_and_searched(self):
@@ -193,7 +199,7 @@ class Page(unittest.TestCase):
         self.press("Next")
         self.assertEqual(self.text("#rows .name"), "Subscriber 26")
         self.browser.find_element(By.ID, "search").send_keys("subscriber 54321")
-        self.expect("#count", "1–1 of 1 classes")
+        self.expect("#count", "1 class,")
         self.assertIn("Tower 21", self.text("#rows"))
 
     def test_a_name_stays_text(self):

@@ -216,7 +216,7 @@ fn subscribers_are_counted(&count: &u32) -> Result<()> {
     expect_class(&history, "7 Long Road", 150)?;
     expect_class(&history, "256 Long Road", 30)?;
     let view = Site::start(&home)?.get("view", "search=256+long")?;
-    ensure!(view.contains("of 1 classes"), "{view}");
+    ensure!(view.contains("\"1 class,"), "{view}");
     Ok(())
 }
 

@@ -279,7 +279,7 @@ fn a_home_s_file_stays_under_20_mb_whatever_its_devices_do() {
 }
 
 #[test]
-#[ignore = "it writes 300 MB, so only make test-all runs it"]
+#[ignore = "it writes over 300 MB, so only make test-all runs it"]
 fn a_provider_s_file_stays_under_350_mb() {
     assert!(size_after_a_year([0, 100_000]) < 350 * MEGABYTE);
 }

@@ -86,6 +86,7 @@ pub fn users(
         @match users.len() {
             0 if !query.search.is_empty() => { "No " (noun) " match the search" }
             0 => { "No " (noun) " had traffic" }
+            1 => { "1 " (["device", "class"][kind as usize]) }
             count => { (page * PAGE_ROWS + 1) "–" (page * PAGE_ROWS + shown.len()) " of " (count) " " (noun) }
         }
         ", from " (time(usage.period.from)) " to " (time(usage.period.to)) "."
