@@ -20,6 +20,9 @@ const FEW_PACKETS: f64 = 4.0 * 1514.0;
 const HIGH_LOSS: f64 = 0.2;
 const MIN_DROPS: u64 = 100;
 
+/// Nobody is called the busiest while less than this part of the rate is in use.
+const BUSY: f64 = 0.05;
+
 /// What writes the history.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Source {
@@ -131,6 +134,7 @@ fn traffic(reader: &Reader, interface: &str, is_copy: bool) -> Result<Verdict> {
         return Ok(verdict("unknown", "There is no data yet.", detail));
     }
     let [up, down] = &loads;
+    let fullness = |load: &Load| load.bytes as f64 / load.allowed.max(1) as f64;
     let way =
         Way::BOTH[usize::from(down.delay() / delay_limit(down) >= up.delay() / delay_limit(up))];
     let is_lossy = |&way: &Way| {
@@ -154,17 +158,16 @@ fn traffic(reader: &Reader, interface: &str, is_copy: bool) -> Result<Verdict> {
         (
             "well",
             "well".into(),
-            Way::BOTH[usize::from(down.bytes >= up.bytes)],
+            Way::BOTH[usize::from(fullness(down) >= fullness(up))],
         )
     };
     let busiest = reader.busiest(interface, way, period)?;
-    let is_busy = |load: &Load| load.bytes > load.allowed / 20;
     let detail = html! {
         b { (rate(down.rate().unwrap_or(0.0))) } " down and " b { (rate(up.rate().unwrap_or(0.0))) } " up, with "
         b { (delay(up.delay().max(down.delay()))) } " of delay"
         @if let Some(way) = lossy { " and " b { (percent(loads[way as usize].loss())) } " loss" }
         "."
-        @if let Some((name, _)) = busiest.filter(|_| is_busy(&loads[way as usize])) {
+        @if let Some((name, _)) = busiest.filter(|_| fullness(&loads[way as usize]) > BUSY) {
             " " bdi { (name) } " " (is) " the busiest."
         }
     };
