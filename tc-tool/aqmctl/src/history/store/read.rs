@@ -100,6 +100,7 @@ pub struct Usage {
     /// The whole link's bytes in that period.
     pub bytes: [u64; 2],
     /// Whether only the busiest were kept for some of it.
+    #[cfg_attr(not(feature = "web"), allow(dead_code))]
     pub is_partial: bool,
 }
 
