@@ -78,7 +78,7 @@ const LEVEL_TIME: f64 = 1.0;
 /// What follows a jump is watched for this long: time for two replies, and a throughput.
 const JUMP_TIME: f64 = 0.11;
 
-/// Behind a full shaper, our own growth raises the delay by up to this much at a time.
+/// Our own growth behind a full shaper, or a video's frame, raises the delay by up to this much at a time.
 const MIN_JUMP: f64 = 0.025;
 
 /// Light traffic that keeps this share of its throughput across a jump is not held by the link.
@@ -405,14 +405,18 @@ impl Controller {
     }
 
     fn cause(&mut self, now: f64, threshold: f64) -> Cause {
+        // A stream's frames make short queues of their own, which are no reason to cut it.
+        let has_room = self.episode.is_none() && !self.was_saturated(now);
+        let noise = threshold + if has_room { MIN_JUMP } else { 0.0 };
         let Some(jump) = self.jump else {
-            return Cause::Queue;
+            return match has_room && self.queue < noise {
+                true => Cause::Unknown,
+                false => Cause::Queue,
+            };
         };
         let (elapsed, growth) = (now - jump.at, self.queue - jump.level);
-        let is_light = self.episode.is_none()
-            && !self.was_saturated(now)
-            && self.carried.rate() > UNHINDERED * jump.throughput;
-        let cause = if growth > threshold {
+        let is_light = has_room && self.carried.rate() > UNHINDERED * jump.throughput;
+        let cause = if growth > noise {
             Cause::Queue
         } else if elapsed < JUMP_TIME {
             Cause::Unknown
