@@ -25,7 +25,6 @@ use crate::uapi::tree::NO_MINOR;
 /// Room for the numbers of a class, or for its statistics.
 type Numbers = Buffer<{ 8 * attribute::LONGEST }>;
 
-#[inline(never)]
 fn append(numbers: &mut Numbers, attr: u16, value: Option<u64>) {
     numbers.extend(attribute::encode(attr, value));
 }

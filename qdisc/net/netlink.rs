@@ -24,6 +24,8 @@ impl<const N: usize> Buffer<N> {
         }
     }
 
+    /// Inlined, its loop would be unrolled for each statistic.
+    #[inline(never)]
     pub(crate) fn extend(&mut self, bytes: impl IntoIterator<Item = u8>) {
         for byte in bytes {
             if let Some(place) = self.bytes.get_mut(self.offered) {

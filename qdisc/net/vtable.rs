@@ -18,6 +18,7 @@ use core::mem::size_of;
 use core::ptr::{self, NonNull};
 
 /// The table for the kind `name`, of at most 15 bytes.
+#[inline(never)]
 pub(super) fn new<T: Operations>(owner: *mut bindings::module, name: &str) -> bindings::Qdisc_ops {
     // SAFETY: Zeroes are null pointers, absent functions and an empty name.
     let mut ops: bindings::Qdisc_ops = unsafe { core::mem::zeroed() };

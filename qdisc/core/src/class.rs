@@ -259,6 +259,7 @@ impl<P: Platform, A: QueueManager> Scheduler<P, A> {
     }
 
     /// Gives up a packet of a leaf without a verdict.
+    #[inline(never)]
     pub(crate) fn remove(&mut self, leaf: u16) -> Option<P::Packet> {
         let tiers = self.tiers.of(leaf);
         match &mut self.queues {

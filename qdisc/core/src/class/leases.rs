@@ -54,6 +54,7 @@ pub fn room_for(classes: usize) -> u32 {
 }
 
 /// The leaves of a qdisc that has `room` for so many classes.
+#[inline(never)]
 pub(crate) fn leaves(settings: &Settings, room: u32) -> u16 {
     if !settings.kind().is_tree() {
         return 1;

@@ -96,6 +96,7 @@ pub(crate) struct Summary {
 }
 
 impl Summary {
+    #[inline(never)]
     pub(crate) fn add(&mut self, account: &Account, now: Nanos) {
         let mut account = *account;
         account.advance(now);
@@ -115,6 +116,7 @@ impl Summary {
         [mean, self.peak].map(|time| Timestamp(time).since(Timestamp(0)).as_micros())
     }
 
+    #[inline(never)]
     pub(crate) fn report(&self, now: Nanos, out: Sink<'_>) -> ClassStats {
         let span = Nanos((1 << WINDOW_SHIFT) | (now.0 & ((1 << WINDOW_SHIFT) - 1)));
         let [mean, peak] = self.sojourns();

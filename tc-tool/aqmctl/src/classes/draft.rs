@@ -94,5 +94,8 @@ pub fn from_megabits(key: &str, megabits: f64, opt: &Opt) -> Result<u64, String>
 }
 
 pub fn show_rate(rate: u64) -> String {
-    show_value(MAX.unit, rate)
+    match rate {
+        0 => "none".to_owned(),
+        rate => show_value(MAX.unit, rate),
+    }
 }

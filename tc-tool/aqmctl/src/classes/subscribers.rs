@@ -193,6 +193,8 @@ pub fn read(text: &str, drafts: &mut Drafts) -> bool {
             return false;
         }
     }
+    // No packet could find a circuit without an address, such as a spreadsheet's row of totals.
+    (drafts.all).retain(|it| it.source != Source::Subscribers || !it.prefixes.is_empty());
     true
 }
 
@@ -222,11 +224,7 @@ impl<'a> Row<'a> {
             return self.mistake(format!(
                 "a spreadsheet has rounded the Circuit ID to {id:?}. Format that column as text."
             ));
-        } else if self
-            .cells
-            .iter()
-            .any(|cell| cell.lines().nth(1).is_some_and(is_row))
-        {
+        } else if self.cells.as_slice().contains('\n') && self.cells.iter().any(holds_row) {
             return self.mistake("a quotation mark is not closed, and takes in the next rows.");
         }
         let (parent, limits) = (self.parent(), self.limits());
@@ -272,7 +270,11 @@ impl<'a> Row<'a> {
                 .filter(|(_, (own, other))| *own != 0 && own != other))
             .map(|(column, (_, other))| (column, show_rate(other))),
         );
-        if *parent != Parent::Top && *parent != first.parent {
+        let plain = |parent: &Parent| match parent {
+            Parent::Named { ids, name } => Some((ids.clone(), name.to_lowercase())),
+            _ => None,
+        };
+        if plain(parent).is_some_and(|own| Some(own) != plain(&first.parent)) {
             differences.push((Column::Parent, "another".to_owned()));
         }
         let (id, line) = (first.key.clone(), first.line);
@@ -327,8 +329,9 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Whether a line within a cell has as many cells of its own as a row.
-fn is_row(line: &str) -> bool {
+/// Whether the second line of a cell has as many cells of its own as a row.
+fn holds_row(cell: &str) -> bool {
+    let line = cell.lines().nth(1).unwrap_or_default();
     let cells = || line.split([',', ';', '\t']).map(str::trim);
     cells().count() > REQUIRED.len() && cells().any(|cell| cell.parse::<f64>().is_ok())
 }

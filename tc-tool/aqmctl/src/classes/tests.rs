@@ -132,6 +132,8 @@ fn a_csv_as_a_spreadsheet_saves_it_reads_like_a_clean_one() {
             HEADER.to_uppercase().replace(" MBPS", "").replace(' ', "_")
         ),
         format!("#{clean}"),
+        format!("{clean}Total,,,,,,,,2,3,312.5,42\n"),
+        clean.replace("Barn,North", "Barn,NORTH"),
         format!("{with_ids}{ROWS}"),
         format!("{with_ids}{}", ROWS.replace('\n', ",,\n")),
         format!(
@@ -264,7 +266,7 @@ fn a_class_keeps_its_id_through_edits_and_no_two_share_one() {
 
 #[test]
 fn subscribers_of_one_name_are_told_apart() {
-    let rows = "1,Smith,,,,,,,1,1,5,5\n2,Smith,,,,,,,1,1,5,5\n";
+    let rows = "1,Smith,,,,,10.0.0.1,,1,1,5,5\n2,Smith,,,,,10.0.0.2,,1,1,5,5\n";
     let classes = shown(
         &provider(&format!("{HEADER}{rows}")).unwrap(),
         Way::Upload,
@@ -272,7 +274,10 @@ fn subscribers_of_one_name_are_told_apart() {
     );
     assert_eq!(
         classes[3..],
-        ["Smith (1) < top 1 5 5 []", "Smith (2) < top 1 5 5 []"]
+        [
+            "Smith (1) < top 1 5 5 [10.0.0.1]",
+            "Smith (2) < top 1 5 5 [10.0.0.2]"
+        ]
     );
 }
 

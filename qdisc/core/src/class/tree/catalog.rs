@@ -109,6 +109,7 @@ impl<P: Platform> Record<P> {
     }
 
     /// Its name's attribute, and those of its prefixes.
+    #[inline(never)]
     pub(super) fn details(&self) -> (&[u8], &[u8]) {
         let details = self.details.as_deref().unwrap_or_default();
         (details.split_at_checked(self.name_bytes.into())).unwrap_or_default()

@@ -120,6 +120,7 @@ impl Meter {
         }
     }
 
+    #[inline(never)]
     pub(super) fn report(mut self, now: Nanos, out: Sink<'_>) -> ClassStats {
         self.advance(now);
         let (current, previous) = (self.current, self.previous);

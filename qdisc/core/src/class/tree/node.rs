@@ -50,7 +50,7 @@ impl Key {
     const SPARSE: Tag = 1 << 120;
 
     /// A sparse packet goes first if its `tag` is not after the virtual time.
-    #[inline(always)]
+    #[inline(never)]
     fn new(tag: Tag, is_sparse: bool, time: Tag) -> Self {
         match is_sparse && tag <= time {
             true => Self(tag.wrapping_sub(Self::SPARSE)),

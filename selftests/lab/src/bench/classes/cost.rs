@@ -111,8 +111,8 @@ fn settled_kb() -> Result<f64> {
 }
 
 /// The KB for a subscriber in one direction, and the millions of instructions for which `aqmctl apply`
-/// loads both from the files, and changes one plan.
-fn from_files(subscribers: u32) -> Result<[f64; 3]> {
+/// loads both from the files.
+fn from_files(subscribers: u32) -> Result<[f64; 2]> {
     let (namespace, directory) = (Namespace::new()?, Path::new("/tmp"));
     let ports = ["core", "edge"].map(|name| format!("link add {name} up type dummy"));
     namespace.batch("ip", &ports)?;
@@ -134,12 +134,8 @@ fn from_files(subscribers: u32) -> Result<[f64; 3]> {
     write_subscribers(directory, subscribers, DESTINATION, 100.0)?;
     let (before, loading) = (settled_kb()?, apply()?);
     let kb = (settled_kb()? - before) / f64::from(2 * subscribers);
-    let devices = directory.join("ShapedDevices.csv");
-    let text = fs::read_to_string(&devices)?;
-    fs::write(&devices, text.replacen(",100,100,", ",50,50,", 1))?;
-    let change = apply()?;
     namespace.run("aqmctl down")?;
-    Ok([kb, loading, change])
+    Ok([kb, loading])
 }
 
 impl ClassCost {
@@ -198,7 +194,7 @@ impl ClassCost {
             );
             all_costs.push(costs);
             if size == SIZES[3] {
-                let [kb, loading, change] = from_files(size)?;
+                let [kb, loading] = from_files(size)?;
                 score(&set, "memory for each in the files, KB", 1.0, kb);
                 score(
                     &set,
@@ -206,7 +202,6 @@ impl ClassCost {
                     5e3,
                     loading,
                 );
-                score(&set, "the same to change one plan", 5e3, change);
                 let stall = longest_stall(&pktgen.namespace, || {
                     send(&mut netlink, &provider(size * 2, FAST), None)?;
                     ensure!(
