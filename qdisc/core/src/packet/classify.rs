@@ -215,7 +215,7 @@ impl Classifier {
             }
         }
         let Some(tuple) = tuple.filter(|tuple| matches!(tuple.protocol, ip::TCP | ip::UDP)) else {
-            return packet.flow_hash(&self.key);
+            return self.portless_hash::<P>(packet);
         };
         // With the protocol folded in, an IPv4 flow is three words, which saves a round.
         let ports = u64::from(u32::from_ne_bytes(tuple.port_bytes) ^ u32::from(tuple.protocol));
@@ -224,6 +224,16 @@ impl Classifier {
                 P::hash(&[(from << 32) | u64::from(to as u32), ports], &self.key)
             }
             [[a, b], [c, d]] => P::hash(&[a, b, c, d, ports], &self.key),
+        }
+    }
+
+    /// Without ports, NAT makes all its hosts' packets to one server look like one flow.
+    #[inline(never)]
+    fn portless_hash<P: Platform>(&self, packet: &P::Packet) -> u32 {
+        let hash = packet.flow_hash(&self.key);
+        match self.nat.then(|| packet.addresses_before_nat()).flatten() {
+            Some([[_, from], [_, to]]) => P::hash(&[from, to, hash.into()], &self.key),
+            None => hash,
         }
     }
 

@@ -23,6 +23,7 @@ inventory::submit!(File(|suite| {
         classes_are_found_through_nat,
         [Uplink::Plain, Uplink::TwoTags],
     );
+    suite.add(UserMode, pings_to_one_server_name_their_hosts);
     suite.each(UserMode, a_forwarded_port_names_its_host, kinds());
     suite.each(UserMode, wrapped_downloads_name_their_host, kinds());
     suite.each(UserMode, hosts_share_equally_past_a_flowtable, kinds());
@@ -190,6 +191,16 @@ fn hosts_are_seen_through_nat_both_ways(&With(subject, uplink): &With<Uplink>) -
         expect_hosts(&home.down, "dst", hosts, 2).context(word)?;
     }
     Ok(())
+}
+
+fn pings_to_one_server_name_their_hosts() -> Result<()> {
+    let mut home = Home::new(Uplink::Plain)?;
+    home.shape("raqm bandwidth 10mbit gateway")?;
+    for (host, count) in HOSTS {
+        (home.lan).run(&format!("ping -c {count} -i 0.01 -I {host} {SERVER}"))?;
+    }
+    expect_hosts(&home.up, "src", &HOSTS, 1)?;
+    expect_hosts(&home.down, "dst", &HOSTS, 1)
 }
 
 fn classes_are_found_through_nat(&uplink: &Uplink) -> Result<()> {
