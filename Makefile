@@ -32,14 +32,16 @@ test: test-host test-builds test-vm test-6.12 test-standalone test-web papers-qu
 
 test-all: test-host test-builds test-vm-all test-6.12-all test-standalone-all test-arm64 test-web test-history-bound papers-quick ## The same with the full matrices, and on arm64
 
-lint: ## rustfmt, clippy on the crates and on the modules, and shellcheck
+lint: ## rustfmt, clippy on the crates and on the modules, shellcheck and ruff
 	@$(ENTER) rustfmt --edition 2021 --check $(RUST_SOURCES)
 	$(CARGO) clippy --quiet --workspace --all-targets --all-features -- -D warnings
 	vm-images/build-module debug-kernel CLIPPY=1 'KRUSTFLAGS=-Cdebuginfo=0 -Dwarnings'
 	@$(ENTER) shellcheck --external-sources $(SCRIPTS)
+	@vm-images/ruff check --quiet selftests/web && vm-images/ruff format --quiet --check selftests/web
 
-format: ## Format the Rust sources
+format: ## Format the Rust and Python sources
 	@$(ENTER) rustfmt --edition 2021 $(RUST_SOURCES)
+	@vm-images/ruff format --quiet selftests/web
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9.-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | sort | expand -t 18
