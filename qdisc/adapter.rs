@@ -23,7 +23,7 @@ use crate::qdisc::{Change, Dequeued, Instances, Overrides, Qdisc};
 use crate::uapi::class::{FIRST_HOST, HOSTS_HIDDEN};
 use crate::uapi::kind::Kind;
 use crate::uapi::settings::{Refusal, Settings};
-use crate::uapi::stat::Stat;
+use crate::uapi::stat::{ClassStats, Stat};
 use crate::uapi::values::MAX_OPTIONS;
 use crate::uapi::{attribute, shared};
 
@@ -197,6 +197,18 @@ impl From<DropReason> for context::DropReason {
             DropReason::Congested => Self::Congested,
             DropReason::Ceiling => Self::FloodProtection,
             DropReason::Unsplittable | DropReason::RedundantAck => Self::Generic,
+        }
+    }
+}
+
+impl From<ClassStats> for ClassCounts {
+    fn from(class: ClassStats) -> Self {
+        Self {
+            bytes: class.sent_bytes,
+            packets: class.sent_packets,
+            drops: class.drops as u32,
+            qlen: class.qlen,
+            backlog: class.backlog,
         }
     }
 }
@@ -507,13 +519,7 @@ where
         if this.hides_classes_after(minor) {
             attributes.extend(attribute::encode(HOSTS_HIDDEN, Some(1)));
         }
-        out.put_class(&ClassCounts {
-            bytes: class.sent_bytes,
-            packets: class.sent_packets,
-            drops: class.drops as u32,
-            qlen: class.qlen,
-            backlog: class.backlog,
-        })?;
+        out.put_class(&class.into())?;
         match attributes.whole() {
             Some([]) => Ok(()),
             _ => out.put(&attributes),

@@ -9,7 +9,7 @@ use super::{change, now, Linux};
 use crate::aqm::discipline::AnyKind;
 use crate::class::tree::{Edit, Lock, Position, Refused, Step, Tree};
 use crate::math::units::Nanos;
-use crate::net::netlink::{Buffer, ClassCounts, ExtAck, OptionsDump, StatsDump};
+use crate::net::netlink::{Buffer, ExtAck, OptionsDump, StatsDump};
 use crate::net::operations::Operations;
 use crate::net::qdisc::{Reader, Writer};
 use crate::net::runtime::{Result, EINVAL, EMSGSIZE, ENOMEM, ERANGE};
@@ -180,13 +180,7 @@ where
         if !this.is_net_admin() {
             append(&mut numbers, HOSTS_HIDDEN, Some(1));
         }
-        out.put_class(&ClassCounts {
-            bytes: class.sent_bytes,
-            packets: class.sent_packets,
-            drops: class.drops as u32,
-            qlen: class.qlen,
-            backlog: class.backlog,
-        })?;
+        out.put_class(&class.into())?;
         out.put(&numbers)
     }
 }
