@@ -45,3 +45,17 @@ fn a_wrong_command_line_exits_with_2_and_names_the_fault() {
         );
     }
 }
+
+#[test]
+fn setup_does_not_replace_a_file_that_has_classes() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let text =
+        "[[interface]]\nname = 'wan'\nupload = '1mbit'\n[[interface.class]]\nname = 'work'\n";
+    std::fs::write(&file, text).unwrap();
+    let mut setup = Command::new(env!("CARGO_BIN_EXE_aqmctl"));
+    setup.args(["setup", "no-such-device", "--force", "--output"]);
+    let output = setup.arg(file.path()).output().unwrap();
+    assert_eq!(output.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("has classes"));
+    assert_eq!(std::fs::read_to_string(&file).unwrap(), text);
+}

@@ -82,6 +82,11 @@ pub struct Interface {
 }
 
 impl Interface {
+    /// Whether it has classes of its own, or a file of subscribers.
+    pub(crate) fn has_classes(&self) -> bool {
+        self.sources.is_tree()
+    }
+
     pub(crate) fn direction(&self, way: Way) -> Option<&Direction> {
         [&self.upload, &self.download][way as usize].as_ref()
     }

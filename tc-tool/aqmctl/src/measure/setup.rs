@@ -9,7 +9,7 @@ use super::test::{self, Verdict};
 use super::undo::Changes;
 use super::{mbit, Arguments};
 use crate::diagnostic::{log, say, UsageError};
-use crate::gateway::{CONFIGURATION, HANDLES};
+use crate::gateway::{config, CONFIGURATION, HANDLES};
 use crate::probe::{hops, Wan};
 use crate::{kernel, runtime};
 use anyhow::{bail, ensure, Context, Result};
@@ -102,6 +102,13 @@ impl Setup {
         if self.output.exists() && !self.force {
             bail!(UsageError(format!(
                 "{shown} exists. \"aqmctl test\" checks its rates, and --force replaces all of it."
+            )));
+        }
+        let old = config::read(&std::fs::read(&self.output).unwrap_or_default());
+        if old.is_ok_and(|old| old.iter().any(config::Interface::has_classes)) {
+            bail!(UsageError(format!(
+                "{shown} has classes, which would be lost. Set its rates as \"aqmctl test\" advises, \
+                 or move it aside first."
             )));
         }
         let directory = self.output.parent().filter(|it| !it.as_os_str().is_empty());
