@@ -57,7 +57,15 @@ fn conditions() -> Vec<String> {
             ["every", "attribute", attr, "given"] => {
                 conditions.push(format!("RUST_AQM_GIVEN_ATTR({attr}) == {attr}"));
             }
-            ["every", "class-statistic", attr, key, unit] => {
+            ["tree", "option", attr, word, unit] => {
+                let owner = if word == "match" { "" } else { "TREE_" };
+                conditions.push(attribute(&format!("RUST_AQM_{owner}{word}"), attr, unit));
+            }
+            ["tree", "attribute", attr, name] => {
+                conditions.push(upper(&format!("TCA_RUST_AQM_TREE_{name} == {attr}")));
+            }
+            ["every", "class-statistic", attr, key, unit]
+            | ["tree", "statistic", attr, key, unit] => {
                 conditions.push(attribute(
                     &format!("RUST_AQM_CLASS_STATS_{key}"),
                     attr,
