@@ -81,8 +81,12 @@ const JUMP_TIME: f64 = 0.11;
 /// Our own growth behind a full shaper, or a video's frame, raises the delay by up to this much at a time.
 const MIN_JUMP: f64 = 0.025;
 
-/// Light traffic that keeps this share of its throughput across a jump is not held by the link.
-const UNHINDERED: f64 = 0.7;
+/// Light traffic whose throughput stays within these factors across a jump is not held by the link.
+/// More is a transfer that has just begun, and may have filled the modem at once.
+const UNHINDERED: [f64; 2] = [0.7, 3.0];
+
+/// A longer delay is first taken for a full modem, whose queue is as level as a path.
+const MAX_DETOUR: f64 = 0.1;
 
 /// The last capacities, whose changes show how much the link moves. Their median ignores one step.
 const CAPACITIES: usize = 6;
@@ -415,7 +419,9 @@ impl Controller {
             };
         };
         let (elapsed, growth) = (now - jump.at, self.queue - jump.level);
-        let is_light = has_room && self.carried.rate() > UNHINDERED * jump.throughput;
+        let [least, most] = UNHINDERED.map(|factor| factor * jump.throughput);
+        let is_light =
+            has_room && self.queue < MAX_DETOUR && (least..most).contains(&self.carried.rate());
         let cause = if growth > noise {
             Cause::Queue
         } else if elapsed < JUMP_TIME {
