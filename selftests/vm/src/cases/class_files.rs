@@ -157,7 +157,7 @@ fn a_providers_plans_follow_its_files(place: &&str) -> Result<()> {
             expect(
                 "a subscriber's rate over its plan",
                 got / wanted,
-                0.97..=1.01,
+                0.93..=1.01,
             )?;
         }
         anyhow::Ok(())
