@@ -222,9 +222,10 @@ unsafe extern "C" fn dump_stats<T: Operations>(
     dump: *mut bindings::gnet_dump,
 ) -> c_int {
     // `walk` has checked the task. This checks the socket, which another user may have lent it.
-    // SAFETY: The qdisc is valid, and a dump that has been started has its message.
-    let is_refused =
-        || !unsafe { bindings::aqm_is_for_net_admin(sch, bindings::aqm_dump_message(dump)) };
+    // SAFETY: A dump that has been started has its message.
+    let skb = unsafe { bindings::aqm_dump_message(dump) };
+    // SAFETY: Both are valid.
+    let is_refused = || !unsafe { bindings::aqm_is_for_net_admin(sch, skb) };
     if class as u16 >= T::FIRST_PRIVATE_CLASS && is_refused() {
         return 0;
     }

@@ -3,9 +3,9 @@
 //! `<kind>_tree`: a qdisc whose classes can be added, changed and deleted. They have no child
 //! qdiscs and no filters of their own.
 //!
-//! A dump's messages are numbered, and the kernel's handle for a class is its message's number and
-//! 1. That changes with each edit, but the kernel keeps no handle beyond one request: a filter binds
-//! to none. In each function that C calls, `sch` is a valid qdisc of kind `T`.
+//! A dump's messages are numbered, and the kernel's handle for a class is one more than its
+//! message's number. That changes with each edit, but the kernel keeps no handle beyond one request:
+//! a filter binds to none. In each function that C calls, `sch` is a valid qdisc of kind `T`.
 
 use super::netlink::{self, ExtAck, OptionsDump, StatsDump};
 use super::operations::Operations;
