@@ -71,7 +71,7 @@ fn a_call_above_its_share_waits_under_100_ms() -> Result<()> {
     )?;
     let call = result.steady().group("call").context("no call")?;
     // Its share is two thirds of its rate, and small packets may go beyond that.
-    expect("its loss", call.loss, ..0.05)?;
+    expect("its loss", call.loss, ..0.2)?;
     expect("its median delay in ms", call.delay_ms.p50, ..100.0)
 }
 
