@@ -7,7 +7,7 @@ mod tree;
 
 use crate::aqm::discipline::AnyKind;
 use crate::math::units::Nanos;
-use crate::net::context::{self, AttachPoint, Backlog, Call, Context, Control, Dequeue, Enqueue};
+use crate::net::context::{self, AttachPoint, Callback, Context, Control, Dequeue, Enqueue, Qlen};
 use crate::net::netlink::{Buffer, ClassCounts, ExtAck, OptionsDump, StatsDump};
 use crate::net::operations::{Classified, Operations};
 use crate::net::qdisc::{Queue, Reader, Writer};
@@ -218,7 +218,7 @@ fn now() -> Nanos {
     Nanos(services::ktime_get_ns())
 }
 
-impl<C: Call> Env<Linux> for Context<'_, C> {
+impl<C: Callback> Env<Linux> for Context<'_, C> {
     const POLL_DELAY: Option<Nanos> = Some(Nanos::micros(5));
 
     #[inline]
@@ -411,9 +411,9 @@ fn change<A: AnyKind>(
 
 impl<A: AnyKind> Queue for Qdisc<Linux, A> {
     #[inline]
-    fn backlog(&self) -> Backlog {
+    fn backlog(&self) -> Qlen {
         let backlog = Qdisc::backlog(self);
-        Backlog {
+        Qlen {
             packets: backlog.packets,
             bytes: backlog.bytes,
         }

@@ -11,12 +11,12 @@ use core::ptr::NonNull;
 
 /// Packets, and the sum of their [`SkBuff::pkt_len`]. A difference is in two's complement.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) struct Backlog {
+pub(crate) struct Qlen {
     pub(crate) packets: u32,
     pub(crate) bytes: u32,
 }
 
-impl Backlog {
+impl Qlen {
     #[inline]
     pub(super) fn of(skb: &SkBuff) -> Self {
         Self {
@@ -92,7 +92,7 @@ impl AttachPoint {
 
 /// Which of the kernel's calls is in progress. Each frees a dropped packet in its own way, once the
 /// lock has been released.
-pub(crate) trait Call {
+pub(crate) trait Callback {
     /// Counts a drop, and takes the packet.
     ///
     /// # Safety
@@ -113,14 +113,14 @@ pub(crate) struct Dequeue(pub(super) ());
 /// A call to `init` or `change`, which holds RTNL.
 pub(crate) struct Control(pub(super) ());
 
-impl Call for Enqueue {
+impl Callback for Enqueue {
     unsafe fn drop_skb(&mut self, sch: *mut bindings::Qdisc, skb: SkBuff, reason: DropReason) {
         // SAFETY: The list and the counter are ours by the context's invariant.
         unsafe { bindings::aqm_qdisc_drop_reason(skb.into_raw(), sch, self.0, reason as u32) }
     }
 }
 
-impl Call for Dequeue {
+impl Callback for Dequeue {
     unsafe fn drop_skb(&mut self, sch: *mut bindings::Qdisc, skb: SkBuff, reason: DropReason) {
         // SAFETY: The root lock is held by the context's invariant, and `init` has set
         // `TCQ_F_DEQUEUE_DROPS`.
@@ -130,7 +130,7 @@ impl Call for Dequeue {
     const IS_DEQUEUE: bool = true;
 }
 
-impl Call for Control {
+impl Callback for Control {
     unsafe fn drop_skb(&mut self, sch: *mut bindings::Qdisc, skb: SkBuff, _reason: DropReason) {
         // SAFETY: RTNL is held and the counter is ours, by the context's invariant.
         unsafe { bindings::aqm_rtnl_qdisc_drop(skb.into_raw(), sch) }
@@ -160,7 +160,7 @@ pub(crate) struct Context<'a, C> {
     lifetime: PhantomData<&'a mut ()>,
 }
 
-impl<C: Call> Context<'_, C> {
+impl<C: Callback> Context<'_, C> {
     /// # Safety
     ///
     /// The invariants hold for the lifetime chosen.
@@ -248,7 +248,7 @@ impl<C: Call> Context<'_, C> {
     }
 
     #[inline]
-    fn grow(&mut self, growth: Backlog) {
+    fn grow(&mut self, growth: Qlen) {
         // SAFETY: The root lock guards the counter.
         unsafe { add(&raw mut (*self.sch).q.qlen, growth.packets) };
         // SAFETY: The root lock guards the counter.
@@ -260,7 +260,7 @@ impl<C: Call> Context<'_, C> {
     ///
     /// `growth` is by how much more the qdisc holds, and `expected` what its parents will add.
     #[inline]
-    pub(super) fn account(&mut self, growth: Backlog, expected: Backlog) {
+    pub(super) fn account(&mut self, growth: Qlen, expected: Qlen) {
         self.grow(growth);
         // With nothing to report, the call would tell a parent that its empty child went idle.
         if growth != expected {
@@ -283,12 +283,12 @@ impl Context<'_, Dequeue> {
     /// The drops before it are reported while it still counts. So no parent hears that its child
     /// is empty in the midst of taking a packet from it, and a peek can put the packet back.
     #[inline]
-    pub(super) fn account_sent(&mut self, skb: &SkBuff, shrinkage: Backlog) {
-        let sent = Backlog::of(skb);
+    pub(super) fn account_sent(&mut self, skb: &SkBuff, shrinkage: Qlen) {
+        let sent = Qlen::of(skb);
         if shrinkage != sent {
-            self.account(sent.minus(shrinkage), Backlog::default());
+            self.account(sent.minus(shrinkage), Qlen::default());
         }
-        self.grow(Backlog::default().minus(sent));
+        self.grow(Qlen::default().minus(sent));
         // SAFETY: The root lock guards `bstats`.
         unsafe {
             bindings::aqm_bstats_update(
@@ -330,10 +330,7 @@ impl Context<'_, Control> {
         };
         // SAFETY: The packet was the qdisc's, and is now off its list.
         let skb = unsafe { SkBuff::from_raw(skb) };
-        self.account(
-            Backlog::default().minus(Backlog::of(&skb)),
-            Backlog::default(),
-        );
+        self.account(Qlen::default().minus(Qlen::of(&skb)), Qlen::default());
         self.drop_skb(skb, DropReason::Overlimit);
         true
     }

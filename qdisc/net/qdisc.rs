@@ -3,7 +3,7 @@
 //! A qdisc's state as netlink requests meet it: the packet path may be using it.
 
 use super::bindings;
-use super::context::{Backlog, Context, Control};
+use super::context::{Context, Control, Qlen};
 use super::layout::{instances, state};
 use super::operations::Operations;
 use super::runtime::{Result, ENODEV};
@@ -13,7 +13,7 @@ use core::marker::PhantomData;
 /// kept for it.
 pub(crate) trait Queue {
     /// What it holds.
-    fn backlog(&self) -> Backlog;
+    fn backlog(&self) -> Qlen;
 }
 
 /// The state for a dump, which need not hold RTNL. A multiqueue root has one in each of its
@@ -130,7 +130,7 @@ impl<T: Queue> Writer<'_, T> {
             let mut context = unsafe { Context::new(sch, Control(())) };
             let before = state.backlog();
             let result = work(state, &mut context);
-            context.account(state.backlog().minus(before), Backlog::default());
+            context.account(state.backlog().minus(before), Qlen::default());
             result
         })
     }

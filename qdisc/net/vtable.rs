@@ -5,7 +5,7 @@
 //! In each, `sch` is a valid qdisc that was made with this table. Neither `TCQ_F_NOLOCK` nor
 //! `TCQ_F_CAN_BYPASS` is set, so every packet passes through here, under the root lock.
 
-use super::context::{Backlog, Context, Control, Dequeue, DropReason, Enqueue};
+use super::context::{Context, Control, Dequeue, DropReason, Enqueue, Qlen};
 use super::layout::{private, state, watchdog, Private};
 use super::netlink::{self, ExtAck, OptionsDump, StatsDump};
 use super::operations::Operations;
@@ -178,7 +178,7 @@ unsafe extern "C" fn enqueue<T: Operations>(
     // SAFETY: The packet is valid and ours.
     let skb = unsafe { SkBuff::from_raw(NonNull::new_unchecked(skb)) };
     // The parents count the length that they saw, whatever a filter's actions make of it.
-    let offered = Backlog::of(&skb);
+    let offered = Qlen::of(&skb);
     // Actions can send packets, so no reference to the state exists while they run.
     // SAFETY: The arguments are those of `enqueue`.
     let (mut skb, classified) = match unsafe { classes::classify::<T>(skb, sch, to_free) } {
@@ -198,9 +198,9 @@ unsafe extern "C" fn enqueue<T: Operations>(
     let (status, expected) = match state.enqueue(&mut context, skb, classified) {
         Ok(()) => (bindings::NET_XMIT_SUCCESS, offered),
         Err(DropReason::Congested | DropReason::FloodProtection) => {
-            (bindings::NET_XMIT_CN, Backlog::default())
+            (bindings::NET_XMIT_CN, Qlen::default())
         }
-        Err(_) => (bindings::NET_XMIT_DROP, Backlog::default()),
+        Err(_) => (bindings::NET_XMIT_DROP, Qlen::default()),
     };
     context.account(state.backlog().minus(before), expected);
     status as c_int
@@ -228,7 +228,7 @@ unsafe extern "C" fn dequeue<T: Operations>(sch: *mut bindings::Qdisc) -> *mut b
 fn take<T: Operations>(state: &mut T, mut context: Context<'_, Dequeue>) -> *mut bindings::sk_buff {
     let before = state.backlog();
     let Some(skb) = state.dequeue(&mut context) else {
-        context.account(state.backlog().minus(before), Backlog::default());
+        context.account(state.backlog().minus(before), Qlen::default());
         return ptr::null_mut();
     };
     context.account_sent(&skb, before.minus(state.backlog()));

@@ -41,8 +41,8 @@ pub struct Cb {
 impl Cb {
     /// The packet's ECN field when it arrived.
     pub(crate) const ECN: u8 = 3;
-    /// It is hidden from the AQM: as part of a burst, say, or because its flow is unresponsive.
-    pub(crate) const HIDDEN: u8 = 1 << 2;
+    /// It is exempt from the AQM, which never sees it: as part of a burst, say, or because its flow is unresponsive.
+    pub(crate) const EXEMPT: u8 = 1 << 2;
     /// It is of `redtail`'s drop-tail class.
     pub(crate) const TAIL: u8 = 1 << 3;
     /// It is a TCP ACK without data, and the ACK filter is on.

@@ -171,4 +171,10 @@ impl Namespace {
         lines.iter().for_each(|line| batch.send(line));
         batch.finish()
     }
+
+    /// The same for the lines of a text, which may be indented.
+    pub fn batch_text(&self, program: &str, text: &str) -> Result<()> {
+        let lines = text.lines().map(|line| line.trim().to_owned());
+        self.batch(program, &Vec::from_iter(lines))
+    }
 }

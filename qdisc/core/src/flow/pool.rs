@@ -50,8 +50,8 @@ pub(super) struct Tier {
     /// When its link last had capacity to spare.
     pub(super) underused: Epoch,
     pub(super) backlog: WireBacklog,
-    /// The part of it that has [`Cb::HIDDEN`].
-    pub(super) hidden: WireBacklog,
+    /// The part of it that has [`Cb::EXEMPT`].
+    pub(super) exempt: WireBacklog,
     /// The signals that the law has asked for and no flow has taken yet.
     pub(super) pending: u8,
     /// The latest of those verdicts.
@@ -62,7 +62,7 @@ impl Tier {
     /// The backlog that the law sees.
     #[inline]
     pub(super) fn standing(&self) -> WireBacklog {
-        self.backlog.minus(self.hidden)
+        self.backlog.minus(self.exempt)
     }
 }
 
@@ -99,7 +99,7 @@ impl<P: Platform> Pool<P> {
                 earned: 0,
                 underused: 0,
                 backlog: WireBacklog::default(),
-                hidden: WireBacklog::default(),
+                exempt: WireBacklog::default(),
                 pending: 0,
                 verdict: Verdict::Pass,
             })?,
@@ -294,8 +294,8 @@ impl<P: Platform> Pool<P> {
         let (was_empty, ends, at) = (flow.fifo.is_empty(), flow.ends, flow.turn.parent);
         flow.fifo.push(packet);
         tier.backlog = tier.backlog.plus(size);
-        if cb.has(Cb::HIDDEN) {
-            tier.hidden = tier.hidden.plus(size);
+        if cb.has(Cb::EXEMPT) {
+            tier.exempt = tier.exempt.plus(size);
         }
         host.footprint = host.footprint.wrapping_add(footprint(size));
         let (bytes, longest) = (flow.fifo.bytes(), host.longest);
@@ -342,8 +342,8 @@ impl<P: Platform> Pool<P> {
         let packet = take(&mut flow.fifo)?;
         let size = size(&packet);
         tier.backlog = tier.backlog.minus(size);
-        if packet.cb().has(Cb::HIDDEN) {
-            tier.hidden = tier.hidden.minus(size);
+        if packet.cb().has(Cb::EXEMPT) {
+            tier.exempt = tier.exempt.minus(size);
         }
         host.footprint = host.footprint.wrapping_sub(footprint(size));
         Some(packet)

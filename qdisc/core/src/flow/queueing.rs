@@ -229,7 +229,7 @@ impl<P: Platform> Pool<P> {
         let is_burst = is_covered && (guards.is_underused || backlog.bytes > guards.mtu.into());
         let is_apart = cb.has(Cb::L4S | Cb::TAIL) || (state.has_missed_signal() && guards.are_on);
         if is_burst || is_apart {
-            cb.flags |= Cb::HIDDEN;
+            cb.flags |= Cb::EXEMPT;
             packet.set_cb(cb);
         }
         if !is_apart && !replaces_ack {
@@ -393,7 +393,7 @@ impl<P: Platform> Pool<P> {
             Timestamp::from(now).since(cb.enqueued),
             self.tiers.get_mut(usize::from(cb.tier))?,
         );
-        if call.common.params.reads_packets && !cb.has(Cb::HIDDEN) {
+        if call.common.params.reads_packets && !cb.has(Cb::EXEMPT) {
             tier.note(aqm.on_dequeue(packet, tier.standing(), call));
         }
         let is_pending = tier.pending != 0
@@ -413,7 +413,7 @@ impl<P: Platform> Pool<P> {
             Action::Drop => return Some(DropReason::Ceiling),
             _ if cb.has(Cb::L4S) => aqm.marks_l4s(cb.wire, sojourn) && call.mark(packet),
             Action::Send => {
-                if cb.has(Cb::HIDDEN) && flow.state.has_missed_signal() {
+                if cb.has(Cb::EXEMPT) && flow.state.has_missed_signal() {
                     aqm.apart.count(cb.wire);
                 }
                 false

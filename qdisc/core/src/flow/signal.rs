@@ -78,12 +78,12 @@ impl State {
         let is_standing =
             head.sojourn >= guards.target_time && self.is_worth_dropping(head, guards);
         if is_standing && head.sojourn > guards.ceiling_time {
-            let patience = if self.is_burst() || guards.is_ingress {
+            let allowances = if self.is_burst() || guards.is_ingress {
                 LONG_WAIT
             } else {
                 1
             };
-            if head.sojourn > guards.max_burst.repeated(patience) {
+            if head.sojourn > guards.max_burst.repeated(allowances) {
                 return Action::Drop;
             }
         }

@@ -196,7 +196,7 @@ impl<'a, P: Platform, A: QueueManager, E: Env<P>> Call<'a, P, A, E> {
     ) {
         let cb = packet.cb();
         let is_seen =
-            !cb.has(Cb::HIDDEN | Cb::L4S | Cb::TAIL) && reason != DropReason::RedundantAck;
+            !cb.has(Cb::EXEMPT | Cb::L4S | Cb::TAIL) && reason != DropReason::RedundantAck;
         if let Some(Guarded { aqm, .. }) = aqms.get_mut(usize::from(cb.tier)).filter(|_| is_seen) {
             aqm.on_signal(cb.wire, true);
             if reason != DropReason::Congested {

@@ -17,8 +17,14 @@ const LISTED_WINDOWS: u32 = 560;
 /// A window counts units of 16 bytes, so that 32 bits hold half a terabit a second.
 const UNIT_SHIFT: u32 = 4;
 
-fn window_of(now: Nanos) -> u32 {
+#[inline]
+pub(crate) fn window_of(now: Nanos) -> u32 {
     (now.0 >> WINDOW_SHIFT) as u32
+}
+
+/// The time since the window before that of `now` began.
+pub(crate) fn span_of_windows(now: Nanos) -> Nanos {
+    Nanos((1 << WINDOW_SHIFT) | (now.0 & ((1 << WINDOW_SHIFT) - 1)))
 }
 
 /// What was sent in one window. Times are in the units of a [`Timestamp`].
@@ -118,7 +124,7 @@ impl Summary {
 
     #[inline(never)]
     pub(crate) fn report(&self, now: Nanos, out: Sink<'_>) -> ClassStats {
-        let span = Nanos((1 << WINDOW_SHIFT) | (now.0 & ((1 << WINDOW_SHIFT) - 1)));
+        let span = span_of_windows(now);
         let [mean, peak] = self.sojourns();
         out(&class::RATE, Rate::of(self.units << UNIT_SHIFT, span).0);
         out(&class::MEAN_SOJOURN, mean);

@@ -2,14 +2,14 @@
 
 //! A whole `<kind>_tree`, with its leaves, hosts, flows and laws.
 
-use crate::shares::percentile;
+use crate::shares::assert_progressive_filling;
 use aqm_core::aqm::laws::TREE_KINDS;
 use aqm_core::class::tree::{Edit, Lock, Tree};
 use aqm_core::math::units::Nanos;
 use aqm_core::platform::NoMemory;
 use aqm_core::qdisc::{room_for, Change, Overrides, Qdisc};
 use aqm_core::uapi::kind::Kind;
-use aqm_sim::filling::{classes, ideal, random_tree, Spec, FLOOD};
+use aqm_sim::filling::{classes, ideal, Spec, FLOOD};
 use aqm_sim::headers::Segment;
 use aqm_sim::platform::{Ecn, Frame, World};
 use aqm_sim::qdisc::{AnyAqm, Qdisc as _, Queue};
@@ -127,27 +127,7 @@ fn open_loop(specs: &[Spec], seconds: u64, seed: u64) -> Vec<f64> {
 
 #[test]
 fn hosts_in_classes_get_what_progressive_filling_gives() {
-    let mut errors = Vec::new();
-    for seed in 0..30 {
-        let specs = random_tree(&mut fastrand::Rng::with_seed(seed), true);
-        let (want, got) = (ideal(&specs), open_loop(&specs, 10, seed));
-        for id in (0..specs.len()).filter(|&id| specs[id].offered > 0.0) {
-            let error = (got[id] - want[id]).abs() / want[id].max(0.5);
-            if error > 0.04 {
-                println!(
-                    "seed {seed}, class {id}: {:.2} for {:.2} in {:.2?}",
-                    got[id], want[id], specs[id]
-                );
-            }
-            errors.push(error);
-        }
-    }
-    let [p50, p99, worst] = [0.5, 0.99, 1.0].map(|share| percentile(&mut errors, share));
-    println!(
-        "{} classes: p50 {p50:.4}, p99 {p99:.4}, worst {worst:.4}",
-        errors.len()
-    );
-    assert!(p99 < 0.03 && worst < 0.2);
+    assert_progressive_filling(30, |specs, seed| open_loop(specs, 10, seed));
 }
 
 #[test]

@@ -118,7 +118,7 @@ fn totals(specs: &[Spec], own: &[f64]) -> Vec<f64> {
     totals
 }
 
-pub fn percentile(values: &mut [f64], share: f64) -> f64 {
+fn percentile(values: &mut [f64], share: f64) -> f64 {
     values.sort_by(f64::total_cmp);
     values[((values.len() - 1) as f64 * share) as usize]
 }
@@ -163,15 +163,12 @@ fn assert_rates(specs: &[Spec], expected: &[f64]) {
     assert!(got.iter().zip(expected).all(is_near), "{got:?}");
 }
 
-#[test]
-fn shares_follow_progressive_filling() {
+/// Asserts that on so many random trees, the `rates` of a seed are near the ideal ones.
+pub fn assert_progressive_filling(trees: u64, rates: impl Fn(&[Spec], u64) -> Vec<f64>) {
     let mut errors = Vec::new();
-    for seed in 0..120 {
+    for seed in 0..trees {
         let specs = random_tree(&mut fastrand::Rng::with_seed(seed), true);
-        let (want, got) = (ideal(&specs), rates(&specs, 8, seed));
-        assert_within_maxima(&specs, &got, seed);
-        let used = got.iter().sum::<f64>() / want.iter().sum::<f64>();
-        assert!(used > 0.99, "seed {seed}: {used} of the link");
+        let (want, got) = (ideal(&specs), rates(&specs, seed));
         for class in (0..specs.len()).filter(|&class| specs[class].offered > 0.0) {
             // Less than 0.5 Mbit/s is too few packets for a ratio.
             let error = (got[class] - want[class]).abs() / want[class].max(0.5);
@@ -188,6 +185,17 @@ fn shares_follow_progressive_filling() {
         errors.len()
     );
     assert!(p99 < 0.03 && worst < 0.2);
+}
+
+#[test]
+fn shares_follow_progressive_filling() {
+    assert_progressive_filling(120, |specs, seed| {
+        let got = rates(specs, 8, seed);
+        assert_within_maxima(specs, &got, seed);
+        let used = got.iter().sum::<f64>() / ideal(specs).iter().sum::<f64>();
+        assert!(used > 0.99, "seed {seed}: {used} of the link");
+        got
+    });
 }
 
 #[test]

@@ -80,13 +80,6 @@ struct Home {
     provider: Namespace,
 }
 
-fn lines(namespace: &Namespace, program: &str, text: &str) -> Result<()> {
-    namespace.batch(
-        program,
-        &Vec::from_iter(text.lines().map(|it| it.trim().into())),
-    )
-}
-
 fn bind(namespace: &Namespace, address: &str, port: u16) -> Result<UdpSocket> {
     let socket = namespace.enter(|| Ok(UdpSocket::bind((address, port))?))?;
     socket.set_read_timeout(Some(Duration::from_secs(60)))?;
@@ -125,20 +118,12 @@ impl Home {
              address add 10.0.0.1/24 dev lan",
             uplink.lines("wan", PUBLIC)
         );
-        lines(&router, "ip", &devices)?;
+        router.batch_text("ip", &devices)?;
         let up = "link set line up arp off";
         let address = |host| format!("address add {host}/24 dev line");
-        lines(
-            &provider,
-            "ip",
-            &format!("{up}\n{}", uplink.lines("line", SERVER)),
-        )?;
+        provider.batch_text("ip", &format!("{up}\n{}", uplink.lines("line", SERVER)))?;
         let hosts = HOSTS.map(|(host, _)| address(host)).join("\n");
-        lines(
-            &lan,
-            "ip",
-            &format!("{up}\n{hosts}\nroute add default dev line"),
-        )?;
+        lan.batch_text("ip", &format!("{up}\n{hosts}\nroute add default dev line"))?;
         router.sysctl(&[("net.ipv4.ip_forward", "1")])?;
         router.run(
             "nft add table ip home ; add chain ip home hide { type nat hook postrouting \
@@ -337,7 +322,7 @@ fn hosts_are_seen_inside_6in4(subject: &Subject) -> Result<()> {
         ))?;
         namespace.sysctl(&[("net.ipv6.conf.six.disable_ipv6", "0")])?;
         let up = format!("link set six up\naddress add {address}/32 dev six nodad");
-        lines(namespace, "ip", &up)?;
+        namespace.batch_text("ip", &up)?;
     }
     home.shape(&format!("{subject} gateway"))?;
     let (host, far) = (bind(&home.router, HOST, 1)?, bind(&home.provider, FAR, 1)?);

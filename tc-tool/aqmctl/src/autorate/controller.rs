@@ -32,7 +32,7 @@ const RECENTLY: f64 = 2.0;
 const PERSISTENCE: f64 = 0.3;
 
 /// A saturated one is also cut for half the threshold, once that has lasted this long.
-const PATIENCE: f64 = 0.6;
+const MILD_PERSISTENCE: f64 = 0.6;
 
 /// A cut drains the queue in this time, but takes at least and at most so much of the capacity.
 const DRAIN_TIME: f64 = 0.25;
@@ -347,7 +347,7 @@ impl Controller {
         let has_delay = match is_saturated {
             _ if self.is_idle() => false,
             _ if self.episode.is_some() => above_half > 0.0,
-            true => above > 0.0 || above_half > PATIENCE,
+            true => above > 0.0 || above_half > MILD_PERSISTENCE,
             false => above > PERSISTENCE,
         };
         if above_half == 0.0 {

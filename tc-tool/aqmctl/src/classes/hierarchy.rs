@@ -94,11 +94,7 @@ impl Hierarchy {
     /// a file gives to a class stays there.
     pub fn tree(&self, way: Way, neighbours: &[Neighbour]) -> Tree {
         let tree = &self.trees[way as usize];
-        let is_routed = |it: &&Neighbour| match it.address {
-            IpAddr::V4(address) => !address.is_link_local(),
-            IpAddr::V6(address) => !address.is_unicast_link_local(),
-        };
-        let found = (neighbours.iter().filter(is_routed))
+        let found = (neighbours.iter().filter(|it| is_routed(&it.address)))
             .filter_map(|it| Some((host_prefix(it.address), *self.macs.get(&it.mac?)?)));
         let mut found = Vec::from_iter(found);
         if found.is_empty() {
@@ -129,6 +125,14 @@ fn id_range(source: Source) -> (u64, u64) {
     match source {
         Source::Configuration => (1, NO_MINOR.into()),
         _ => (1 << 16, 1 << 32),
+    }
+}
+
+/// Whether packets from this address can cross a router, and so reach a class.
+pub fn is_routed(address: &IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => !address.is_link_local(),
+        IpAddr::V6(address) => !address.is_unicast_link_local(),
     }
 }
 

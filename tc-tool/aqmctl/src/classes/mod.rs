@@ -15,6 +15,6 @@ mod subscribers;
 mod tests;
 
 pub use draft::{Draft, Drafts, Limits, Parent, Source};
-pub use hierarchy::{id_of, Hierarchy, Tree};
+pub use hierarchy::{id_of, is_routed, Hierarchy, Tree};
 pub use kernel::{busiest, label, list, replace, Listing, Member};
 pub use sources::{Cache, Sources};

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 const FLOWS: usize = 4;
 const IPERF3_PORT: u16 = 5201;
 const CONNECT_SECONDS: u32 = 4;
-const GRACE: Duration = Duration::from_millis(500);
+const STOP_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub struct Host(String, u16);
@@ -254,7 +254,7 @@ impl Load {
 impl Drop for Load {
     /// iperf3 gets a moment to tell its server, which would otherwise stay busy.
     fn drop(&mut self) {
-        let end = Instant::now() + GRACE;
+        let end = Instant::now() + STOP_TIMEOUT;
         for child in &mut self.children {
             if let Ok(None) = child.try_wait() {
                 let _ = kill(Pid::from_raw(child.id() as i32), Signal::SIGTERM);
@@ -262,7 +262,7 @@ impl Drop for Load {
         }
         for child in &mut self.children {
             while matches!(child.try_wait(), Ok(None)) && Instant::now() < end {
-                thread::sleep(GRACE / 20);
+                thread::sleep(STOP_TIMEOUT / 20);
             }
             let _ = child.kill().and_then(|()| child.wait());
         }

@@ -4,7 +4,7 @@
 
 use super::classes::HIDDEN;
 use super::sampler::{readings, Reading};
-use crate::classes::{id_of, label, list, Listing, Member, Source};
+use crate::classes::{id_of, is_routed, label, list, Listing, Member, Source};
 use crate::diagnostic::{say, UsageError};
 use crate::names::{Given, Names};
 use crate::place::Selection;
@@ -113,10 +113,6 @@ fn describe((address, name): Host) -> String {
         || address.to_string(),
         |name| format!("{address} ({name:?})"),
     )
-}
-
-fn is_routed(address: &IpAddr) -> bool {
-    !matches!(address, IpAddr::V6(it) if it.is_unicast_link_local())
 }
 
 fn is_class(name: &str, readings: &[Reading], netlink: &mut Netlink) -> Result<bool> {

@@ -3,12 +3,10 @@
 //! What is counted for each class.
 
 use crate::math::units::{Nanos, Rate};
+use crate::stats::account::{span_of_windows, window_of};
 use crate::uapi::class::{MARKS, MEAN_SOJOURN, PEAK_SOJOURN, RATE};
 use crate::uapi::stat::{ClassStats, Sink};
 use crate::uapi::tree::{State, STATE};
-
-/// A window lasts 2³⁰ ns, as a host's does.
-const WINDOW_SHIFT: u32 = 30;
 
 /// A class counts as limited for this long after its maximum has held a packet: through the pause
 /// that a TCP sender makes after a loss.
@@ -55,7 +53,7 @@ impl Meter {
 
     #[inline(always)]
     fn advance(&mut self, now: Nanos) {
-        let window = (now.0 >> WINDOW_SHIFT) as u32;
+        let window = window_of(now);
         if window != self.window {
             self.begin(window);
         }
@@ -124,7 +122,7 @@ impl Meter {
     pub(super) fn report(mut self, now: Nanos, out: Sink<'_>) -> ClassStats {
         self.advance(now);
         let (current, previous) = (self.current, self.previous);
-        let span = Nanos((1 << WINDOW_SHIFT) | (now.0 & ((1 << WINDOW_SHIFT) - 1)));
+        let span = span_of_windows(now);
         let bytes = self.stats.sent_bytes.wrapping_sub(previous.bytes_before);
         let packets = u64::from(current.packets).wrapping_add(previous.packets.into());
         let sojourns = (current.sojourns + previous.sojourns).as_micros();

@@ -177,7 +177,7 @@ pub(super) struct Clock {
 impl Clock {
     const SHIFT: u32 = 20;
 
-    /// What is still owed is paid at the new rate.
+    /// What it has sent ahead of time is charged again at the new rate.
     #[inline(never)]
     pub(super) fn set_rate(&mut self, rate: Rate, now: Nanos) {
         let byte_time = (1_000_000_000u64 << Self::SHIFT).checked_div(rate.0);

@@ -185,14 +185,14 @@ impl<P: Platform> Tree<P> {
             if order == GUARANTEED {
                 // Only where the minima may not fit is there a choice.
                 let may_choose = class == ROOT || node.is_below_min;
-                let is_owed = node.reserve >= RESERVE_TURN
+                let is_reserve_due = node.reserve >= RESERVE_TURN
                     && shared.is_present()
                     && (may_choose || node.meter.is_limited(now));
                 let goes_first = shared.is_sparse()
                     && !guaranteed.is_sparse()
                     && may_choose
                     && node.reserve > -RESERVE_TURN;
-                if !guaranteed.is_present() || is_owed || goes_first {
+                if !guaranteed.is_present() || is_reserve_due || goes_first {
                     order = SHARED;
                 }
             }

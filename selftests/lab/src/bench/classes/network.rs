@@ -26,11 +26,6 @@ pub struct Provider {
     connections: Vec<TcpStream>,
 }
 
-fn ip(namespace: &Namespace, text: &str) -> Result<()> {
-    let lines = text.lines().map(|line| line.trim().to_owned());
-    namespace.batch("ip", &Vec::from_iter(lines))
-}
-
 impl Provider {
     /// As a bridge it carries a VLAN.
     pub fn new(is_bridge: bool) -> Result<Self> {
@@ -39,7 +34,7 @@ impl Provider {
         for (name, end) in [("core", &server), ("edge", &hosts)] {
             let peer = format!("peer name line {one} netns {}", end.path());
             shaper.run(&format!("ip link add {name} up {one} type veth {peer}"))?;
-            ip(end, "link set lo up\nlink set line up")?;
+            end.batch_text("ip", "link set lo up\nlink set line up")?;
             if is_bridge {
                 end.run("ip link add tagged link line up type vlan id 7")?;
             }
@@ -62,20 +57,20 @@ impl Provider {
                  route add 10.0.0.0/16 via 10.2.0.1",
             ),
         };
-        ip(&shaper, inside)?;
+        shaper.batch_text("ip", inside)?;
         shaper.sysctl(&[("net.ipv4.ip_forward", "1")])?;
         let [down, up] = gateways;
-        ip(
-            &server,
+        server.batch_text(
+            "ip",
             &format!(
                 "address add {SERVER}/{length} dev {device}\nroute add 10.0.0.0/16 via {down}"
             ),
         )?;
-        ip(
-            &hosts,
+        hosts.batch_text(
+            "ip",
             &format!("address add 10.2.0.1/{length} dev {device}\nroute add default via {up}"),
         )?;
-        ip(&hosts, "route add local 10.0.0.0/16 dev lo")?;
+        hosts.batch_text("ip", "route add local 10.0.0.0/16 dev lo")?;
         hosts.run("tc qdisc add dev line root netem delay 20ms limit 100000")?;
         // A bridge takes a moment to see its ports' carriers, and the first packet waits for ARP.
         thread::sleep(Duration::from_secs(2));

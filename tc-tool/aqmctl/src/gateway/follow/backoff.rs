@@ -13,11 +13,11 @@ const MIN_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE: Duration = Duration::from_secs(256);
 
 /// A repair that holds for this long after its pause has ended the fight.
-const CALM: Duration = Duration::from_secs(60);
+const RESET_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Backoff {
-    /// The repairs since the last calm, each with how often it was made.
+    /// The repairs since the count was last reset, each with how often it was made.
     repairs: std::collections::BTreeMap<String, u32>,
     pause: Duration,
     resumes: Duration,
@@ -32,7 +32,7 @@ impl Backoff {
     /// Takes note of an attempt at `repair`, which is empty if none was needed. Gives the pause that
     /// must follow.
     pub fn note(&mut self, repair: String, succeeded: bool, now: Duration) -> Option<Duration> {
-        if now > self.resumes + CALM {
+        if now > self.resumes + RESET_AFTER {
             *self = Self::default();
         }
         if repair.is_empty() {
