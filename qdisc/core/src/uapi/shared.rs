@@ -74,7 +74,7 @@ pub const PROFILE: Opt<bool> = Opt::words(
 pub const BANDWIDTH: Opt<Rate> = Opt::rate(
     2,
     "bandwidth",
-    "The rate of the built-in shaper, which works at the root and below prio, htb or mq.",
+    "The rate of the built-in shaper, which works at the root and below prio, htb, mq or mqprio.",
 )
 .range(SLOWEST, FASTEST)
 .zero_word("unlimited")

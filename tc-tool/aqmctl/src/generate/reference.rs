@@ -4,7 +4,7 @@
 
 use super::prose::{
     has_range, is_shown, json_unit, CLASSES, CLASS_WORDS, FILTERS, FRAMING, MULTIQUEUE, PRESETS,
-    RULES, TREE, VALUES,
+    RULES, VALUES,
 };
 use aqm_core::uapi::class;
 use aqm_core::uapi::option::Opt;
@@ -133,7 +133,13 @@ two lines that flent parses.
 
 ## Trees of classes
 
-{TREE}
+`<kind>_tree` takes the same options, and has classes that guarantee and limit rates by
+[these rules](home.md#how-the-link-is-shared). [provider.md](provider.md#without-aqmctl) builds one with `tc class add`, and
+`tc-<kind>(8)` has the details. A change keeps what it does not name, and may name another parent. A class can have both
+addresses and classes below it, but no qdisc.
+
+A packet belongs to the class that `skb->priority` names, or else a filter, or else to the one with the longest prefix around
+its address. Addresses inside a tunnel are not seen. All other packets belong to the root.
 
 The qdisc has one more option:
 
