@@ -1,6 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Allocations that fail.
+//!
+//! Each allocation of `init`, `change` and GSO splitting fails in turn, through `fail-nth`.
+//!
+//! To see KASAN catch a fault, add `READ_ONCE(skb->len)` at the end of `aqm_consume_skb` in
+//! `qdisc/net/helpers.c`. `each_allocation_of_splitting_fails_in_turn` then finds a use after free.
 
 use crate::bench::modules::{unload, MODULE};
 use crate::bench::values::{encode, Values};

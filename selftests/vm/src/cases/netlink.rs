@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Seeded messages, well formed or not: each is applied whole, or refused whole with a reason.
+//! They are sent as root and as `nobody` in a user namespace, and all options are read back.
 
 use crate::bench::modules::{is_loaded, MODULE};
 use crate::bench::subject::any_value;

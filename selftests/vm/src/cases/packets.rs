@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Packets that no stack would send.
+//!
+//! A packet socket cannot send a frame of no bytes. The shortest here has only its Ethernet header,
+//! and `overhead -64` makes it count as nothing.
 
 use super::encapsulation::MARKING;
 use crate::bench::frame::{Offload, Wrapping, CE, ECT, ETHERNET, TCP, UDP};

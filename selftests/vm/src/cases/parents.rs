@@ -1,6 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Every kind below every parent: the counters of each level agree, whatever is dropped or split.
+//!
+//! A packet socket at the far end counts what came. Every qdisc and class must end at zero, except
+//! `taprio`'s own backlog and `multiq`'s bytes, which Linux miscounts with any child.
+//!
+//! To see this fail, add `sch->qstats.backlog++` to `aqm_rtnl_qdisc_drop` in `qdisc/net/helpers.c`.
+//! `the_counters_of_every_level_agree` then says that the queues do not drain.
 
 use crate::bench::tree::{Parent, Speed, Tree, PARENTS};
 use crate::bench::{frame, Arrival};
