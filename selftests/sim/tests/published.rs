@@ -4,7 +4,7 @@
 
 use aqm_baselines::{blue::Blue, pi2::Pi2};
 use aqm_core::aqm::discipline::Discipline;
-use aqm_core::aqm::laws::{redtail::RedTail, KINDS};
+use aqm_core::aqm::laws::{redtail::RedTail, KINDS, TREE_KINDS};
 use aqm_core::aqm::prelude::{self, Arrival, Departure, Kind, Link, Probability};
 use aqm_core::math::fixed::DECIMAL_ONE;
 use aqm_core::math::units::Nanos;
@@ -53,7 +53,7 @@ fn drive(
 
 #[test]
 fn declarations_are_distinct_and_their_defaults_in_range() {
-    for kind in KINDS.iter().chain(aqm_baselines::KINDS) {
+    for kind in [KINDS, TREE_KINDS, aqm_baselines::KINDS].concat() {
         let (mut attrs, mut words) = (HashSet::new(), HashSet::new());
         for opt in kind.options() {
             let name = format!("{} {}", kind.name, opt.word);

@@ -9,8 +9,8 @@ use super::shared::{
 };
 
 /// The most options that a kind can have, shared ones included. It is no part of the interface,
-/// and can grow to 128.
-pub const MAX_OPTIONS: usize = 58;
+/// and can grow to 128. Up to 60, the values fit an allocation of 512 bytes.
+pub const MAX_OPTIONS: usize = 60;
 
 /// By default a qdisc's packets take at most one part in so many of the machine's memory. A gateway
 /// has two qdiscs, and drivers cut 16 packets from a block that any one of them keeps allocated. So
