@@ -3,7 +3,7 @@
 //! The command line, and the exit status.
 
 use crate::diagnostic::{log, UsageError};
-use crate::{doctor, gateway, generate, kinds, measure, modify, observe, place, show};
+use crate::{doctor, gateway, kinds, measure, modify, observe, place, show};
 use aqm_netlink::Verb;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use std::io;
@@ -80,8 +80,9 @@ enum Command {
     /// Tell whether this machine can run the qdiscs, and how to fix what is missing
     Doctor,
     /// Write the man pages, the shell completions, the reference of options or the C header
+    #[cfg(feature = "generate")]
     #[command(subcommand, hide = true)]
-    Generate(generate::Generate),
+    Generate(crate::generate::Generate),
 }
 
 #[derive(Args)]
@@ -122,6 +123,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         #[cfg(feature = "web")]
         Command::Web(web) => web.run(cli.json),
         Command::Doctor => doctor::run(cli.json),
+        #[cfg(feature = "generate")]
         Command::Generate(generate) => generate.run(Cli::command()),
     }
 }

@@ -12,6 +12,7 @@ mod cli;
 mod diagnostic;
 mod doctor;
 mod gateway;
+#[cfg(feature = "generate")]
 mod generate;
 mod history;
 mod kernel;

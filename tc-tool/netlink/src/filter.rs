@@ -5,23 +5,23 @@
 use crate::attribute::{self, find, string, u32_at};
 use crate::error::Result;
 use crate::handle::Handle;
-use crate::qdisc::{tc_message, TCA_KIND, TCA_OPTIONS, TCMSG};
+use crate::qdisc::{tc_request, TCA_KIND, TCA_OPTIONS, TCMSG};
 use crate::socket::Netlink;
-use netlink_packet_route::RouteNetlinkMessage::GetTrafficFilter;
 
 const TCA_CHAIN: u16 = 11;
-const TCA_ACT_KIND: u16 = 1;
-const TCA_ACT_OPTIONS: u16 = 2;
-const TCA_ACT_COOKIE: u16 = 6;
-const TCA_U32_SEL: u16 = 5;
-const TCA_U32_INDEV: u16 = 8;
+pub(crate) const TCA_ACT_KIND: u16 = 1;
+pub(crate) const TCA_ACT_OPTIONS: u16 = 2;
+pub(crate) const TCA_ACT_COOKIE: u16 = 6;
+pub(crate) const TCA_U32_SEL: u16 = 5;
+pub(crate) const TCA_U32_ACT: u16 = 7;
+pub(crate) const TCA_U32_INDEV: u16 = 8;
 const TCA_U32_MARK: u16 = 10;
 const TCA_BASIC_EMATCHES: u16 = 2;
 /// The attributes of a `flower` filter that are no keys: its class, actions and flags.
 const FLOWER_NON_KEYS: [u16; 4] = [1, 3, 22, 86];
 const TCA_FLOWER_KEY_ETH_TYPE: u16 = 8;
 /// `TC_ACT_UNSPEC`, which `tc` calls `continue`.
-const CONTINUE: u32 = u32::MAX;
+pub(crate) const CONTINUE: u32 = u32::MAX;
 /// `TC_ACT_SHOT`, which `tc` calls `drop`.
 const DROP: u32 = 2;
 /// The offset of the verdict in every action's parameters.
@@ -107,7 +107,7 @@ fn actions<'a>(classifier: &str, options: &'a [u8]) -> Vec<&'a [u8]> {
     let list = match classifier {
         "matchall" => find(options, 2),
         "basic" | "flower" => find(options, 3),
-        "u32" => find(options, 7),
+        "u32" => find(options, TCA_U32_ACT),
         _ => None,
     };
     Vec::from_iter(attribute::iter(list.unwrap_or_default()).map(|(_, action)| action))
@@ -150,7 +150,7 @@ fn matches_all(classifier: &str, options: &[u8]) -> bool {
 impl Netlink {
     /// A device's filters, the first to run first. Only `clsact` has any on egress.
     pub fn filters(&mut self, device: u32, hook: Hook) -> Result<Vec<Filter>> {
-        let request = GetTrafficFilter(tc_message(device, hook.block(), Handle::NONE));
+        let request = tc_request(libc::RTM_GETTFILTER, device, hook.block(), Handle::NONE);
         self.dump(&request, Filter::decode)
     }
 }

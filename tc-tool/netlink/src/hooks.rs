@@ -6,8 +6,8 @@ use crate::attribute::{self, field, find, string};
 use crate::error::Result;
 use crate::filter::Hook;
 use crate::link::Link;
+use crate::request::Request;
 use crate::socket::Netlink;
-use netlink_packet_core::NetlinkSerializable;
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
 /// The size of `struct nfgenmsg`, whose first byte is the family.
@@ -35,21 +35,9 @@ const NF_NETDEV_EGRESS: u32 = 1;
 const NF_INET_INGRESS: u32 = 5;
 
 /// A request for all objects of one sort, in every family.
-#[derive(Clone)]
-struct Dump(u16);
-
-impl NetlinkSerializable for Dump {
-    fn message_type(&self) -> u16 {
-        ((libc::NFNL_SUBSYS_NFTABLES as u16) << 8) | self.0
-    }
-
-    fn buffer_len(&self) -> usize {
-        NFGENMSG
-    }
-
-    fn serialize(&self, buffer: &mut [u8]) {
-        buffer.fill(0);
-    }
+fn listing(message: u16) -> Request {
+    let sort = ((libc::NFNL_SUBSYS_NFTABLES as u16) << 8) | message;
+    Request::new(sort, &[0; NFGENMSG])
 }
 
 /// What nftables does with a device's packets.
@@ -81,10 +69,10 @@ impl DeviceHook {
     pub fn list() -> Result<Vec<Self>> {
         let list = || -> Result<_> {
             let mut netlink = Netlink::of_protocol(NETLINK_NETFILTER)?;
-            let mut hooks = netlink.dump(&Dump(NFT_MSG_GETCHAIN), Self::decode_chain)?;
-            hooks.extend(netlink.dump(&Dump(NFT_MSG_GETFLOWTABLE), Self::decode_flowtable)?);
+            let mut hooks = netlink.dump(&listing(NFT_MSG_GETCHAIN), Self::decode_chain)?;
+            hooks.extend(netlink.dump(&listing(NFT_MSG_GETFLOWTABLE), Self::decode_flowtable)?);
             if !hooks.is_empty() {
-                let dormant = netlink.dump(&Dump(NFT_MSG_GETTABLE), dormant_table)?;
+                let dormant = netlink.dump(&listing(NFT_MSG_GETTABLE), dormant_table)?;
                 hooks.retain(|hook| !dormant.contains(&hook.table));
             }
             Ok(hooks)

@@ -18,6 +18,7 @@ mod neighbour;
 mod qdisc;
 mod redirect;
 pub mod reply;
+mod request;
 mod socket;
 mod tcx;
 mod topology;

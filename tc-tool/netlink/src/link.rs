@@ -4,14 +4,11 @@
 
 use crate::attribute::{self, field, find, string, u32_at};
 use crate::error::{Error, Result};
+use crate::request::{encode, structure, terminated, Request};
 use crate::socket::Netlink;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::link::{
-    InfoKind, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkMessage,
-};
-use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewLink, SetLink};
 
-const IFINFOMSG: usize = 16;
+pub(crate) const IFINFOMSG: usize = 16;
 const IFF_UP: u32 = 1;
 const IFF_LOOPBACK: u32 = 8;
 const IFLA_IFNAME: u16 = 3;
@@ -21,10 +18,12 @@ const IFLA_MASTER: u16 = 10;
 const IFLA_LINKINFO: u16 = 18;
 const IFLA_INFO_KIND: u16 = 1;
 const IFLA_IFALIAS: u16 = 20;
-const IFLA_STATS64: u16 = 23;
+pub(crate) const IFLA_STATS64: u16 = 23;
+const IFLA_EXT_MASK: u16 = 29;
 const IFLA_NUM_TX_QUEUES: u16 = 31;
 const IFLA_LINK_NETNSID: u16 = 37;
 const IFLA_PROP_LIST: u16 = 52;
+const RTEXT_FILTER_SKIP_STATS: u32 = 1 << 3;
 
 /// The most devices that an error lists, so that it stays a line or two on a host with hundreds.
 const DEVICES_LISTED: usize = 12;
@@ -115,19 +114,14 @@ impl Error {
 impl Netlink {
     /// Every device.
     pub fn links(&mut self) -> Result<Vec<Link>> {
-        let mut request = LinkMessage::default();
-        // Any mask also makes the kernel size its datagrams for the largest device.
-        let mask = LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]);
-        request.attributes.push(mask);
-        self.dump(&GetLink(request), Link::decode)
+        self.dump(&every_link(), Link::decode)
     }
 
     /// The device with this name.
     pub fn device(&mut self, name: &str) -> Result<Link> {
         if name.len() < libc::IFNAMSIZ {
-            let mut request = LinkMessage::default();
-            request.attributes = vec![LinkAttribute::IfName(name.to_owned())];
-            if let Ok(link) = self.get(GetLink(request), Link::decode) {
+            let request = link_request(libc::RTM_GETLINK, 0).with(IFLA_IFNAME, &terminated(name));
+            if let Ok(link) = self.get(&request, Link::decode) {
                 return Ok(link);
             }
         }
@@ -138,7 +132,7 @@ impl Netlink {
 
     /// What a device has received and sent so far.
     pub fn traffic(&mut self, device: u32) -> Result<Traffic> {
-        self.get(GetLink(link_message(device)), |body| {
+        self.get(&link_request(libc::RTM_GETLINK, device), |body| {
             let stats = find(body.get(IFINFOMSG..)?, IFLA_STATS64)?;
             Some(Traffic {
                 received: u64::from_ne_bytes(field(stats, 16)),
@@ -150,35 +144,34 @@ impl Netlink {
     /// Makes an `ifb` device with so many transmit queues. It is down, and the kernel takes no alias
     /// for a new device.
     pub fn add_ifb(&mut self, name: &str, queues: u32) -> Result<()> {
-        let mut message = LinkMessage::default();
-        message.attributes = vec![
-            LinkAttribute::IfName(name.to_owned()),
-            LinkAttribute::NumTxQueues(queues),
-            LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Ifb)]),
-        ];
-        self.execute(NewLink(message), NLM_F_CREATE | NLM_F_EXCL)
+        let request = link_request(libc::RTM_NEWLINK, 0)
+            .with(IFLA_IFNAME, &terminated(name))
+            .with(IFLA_NUM_TX_QUEUES, &queues.to_ne_bytes())
+            .with(IFLA_LINKINFO, &encode(IFLA_INFO_KIND, &terminated("ifb")));
+        self.execute(&request, NLM_F_CREATE | NLM_F_EXCL)
     }
 
     /// Brings a device up, with this alias and MTU.
     pub fn set_up(&mut self, device: u32, alias: &str, mtu: u32) -> Result<()> {
-        let mut message = link_message(device);
-        message.header.flags = LinkFlags::Up;
-        message.header.change_mask = LinkFlags::Up;
-        message.attributes = vec![
-            LinkAttribute::IfAlias(alias.to_owned()),
-            LinkAttribute::Mtu(mtu),
-        ];
-        self.execute(SetLink(message), 0)
+        // The last two fields are the flags, and which of them change.
+        let request = Request::new(libc::RTM_SETLINK, &structure(&[0, device, IFF_UP, IFF_UP]))
+            .with(IFLA_IFALIAS, &terminated(alias))
+            .with(IFLA_MTU, &mtu.to_ne_bytes());
+        self.execute(&request, 0)
     }
 
     /// Deletes a device.
     pub fn delete_link(&mut self, device: u32) -> Result<()> {
-        self.execute(DelLink(link_message(device)), 0)
+        self.execute(&link_request(libc::RTM_DELLINK, device), 0)
     }
 }
 
-fn link_message(device: u32) -> LinkMessage {
-    let mut message = LinkMessage::default();
-    message.header.index = device;
-    message
+/// A request that begins with a `struct ifinfomsg`.
+pub(crate) fn link_request(sort: u16, device: u32) -> Request {
+    Request::new(sort, &structure(&[0, device, 0, 0]))
+}
+
+/// With any mask, the kernel also sizes the dump's datagrams to fit its largest device.
+pub(crate) fn every_link() -> Request {
+    link_request(libc::RTM_GETLINK, 0).with(IFLA_EXT_MASK, &RTEXT_FILTER_SKIP_STATS.to_ne_bytes())
 }

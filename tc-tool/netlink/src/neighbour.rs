@@ -4,9 +4,8 @@
 
 use crate::attribute::{field, find, u32_at};
 use crate::error::Result;
+use crate::request::Request;
 use crate::socket::Netlink;
-use netlink_packet_route::neighbour::NeighbourMessage;
-use netlink_packet_route::RouteNetlinkMessage::GetNeighbour;
 use std::fmt;
 use std::net::IpAddr;
 
@@ -75,7 +74,7 @@ impl Netlink {
     /// The IPv4 and IPv6 neighbours of every device.
     pub fn neighbours(&mut self) -> Result<Vec<Neighbour>> {
         self.dump(
-            &GetNeighbour(NeighbourMessage::default()),
+            &Request::new(libc::RTM_GETNEIGH, &[0; NDMSG]),
             Neighbour::decode,
         )
     }

@@ -5,12 +5,9 @@
 use crate::attribute::{field, find, string, u32_at};
 use crate::error::Result;
 use crate::handle::Handle;
+use crate::request::{structure, terminated, Request};
 use crate::socket::Netlink;
-use netlink_packet_core::{DefaultNla, NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use netlink_packet_route::tc::{TcAttribute, TcMessage};
-use netlink_packet_route::RouteNetlinkMessage::{
-    DelQueueDiscipline, GetQueueDiscipline, GetTrafficClass, NewQueueDiscipline, NewTrafficClass,
-};
+use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 
 /// The size of `struct tcmsg`.
 pub(crate) const TCMSG: usize = 20;
@@ -139,67 +136,64 @@ impl Counters {
 impl Netlink {
     /// The qdiscs of every device, each root before its descendants.
     pub fn qdiscs(&mut self) -> Result<Vec<Qdisc>> {
-        self.dump(&GetQueueDiscipline(TcMessage::default()), Qdisc::decode)
+        self.dump(
+            &Request::new(libc::RTM_GETQDISC, &[0; TCMSG]),
+            Qdisc::decode,
+        )
     }
 
     /// The classes of all of a device's qdiscs.
     pub fn classes(&mut self, device: u32) -> Result<Vec<Qdisc>> {
-        let request = tc_message(device, Handle::NONE, Handle::NONE);
-        self.dump(&GetTrafficClass(request), Qdisc::decode)
+        let request = tc_request(libc::RTM_GETTCLASS, device, Handle::NONE, Handle::NONE);
+        self.dump(&request, Qdisc::decode)
     }
 
     /// One qdisc, however many others there are.
     pub fn qdisc(&mut self, device: u32, handle: Handle) -> Result<Qdisc> {
-        let request = tc_message(device, Handle::NONE, handle);
-        self.get(GetQueueDiscipline(request), Qdisc::decode)
+        let request = tc_request(libc::RTM_GETQDISC, device, Handle::NONE, handle);
+        self.get(&request, Qdisc::decode)
     }
 
     /// One qdisc's statistics, in two system calls: cheap enough to sample under emulation.
     pub fn qdisc_counters(&mut self, device: u32, handle: Handle) -> Result<Counters> {
-        let request = tc_message(device, Handle::NONE, handle);
-        self.get(GetQueueDiscipline(request), Counters::decode)
+        let request = tc_request(libc::RTM_GETQDISC, device, Handle::NONE, handle);
+        self.get(&request, Counters::decode)
     }
 
     /// One class's statistics, as cheaply.
     pub fn class_counters(&mut self, device: u32, handle: Handle) -> Result<Counters> {
-        let request = tc_message(device, Handle::NONE, handle);
-        self.get(GetTrafficClass(request), Counters::decode)
+        let request = tc_request(libc::RTM_GETTCLASS, device, Handle::NONE, handle);
+        self.get(&request, Counters::decode)
     }
 
     /// Sends part of a load, or a selection, to the `<kind>_tree` with this handle.
     pub fn edit_tree(&mut self, device: u32, handle: Handle, options: &[u8]) -> Result<()> {
-        let mut message = tc_message(device, handle, handle);
-        let options = DefaultNla::new(TCA_OPTIONS | NLA_F_NESTED, options.to_vec());
-        message.attributes.push(TcAttribute::Other(options));
-        self.execute(NewTrafficClass(message), NLM_F_CREATE)
+        let request = tc_request(libc::RTM_NEWTCLASS, device, handle, handle)
+            .with(TCA_OPTIONS | NLA_F_NESTED, options);
+        self.execute(&request, NLM_F_CREATE)
     }
 
     /// Sends the qdisc's attach point, kind and options. The options go as they are, unchecked.
     pub fn modify_qdisc(&mut self, verb: Verb, qdisc: &Qdisc) -> Result<()> {
-        let mut message = tc_message(qdisc.device, qdisc.parent, qdisc.handle);
+        let (sort, flags) = match verb {
+            Verb::Add => (libc::RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL),
+            Verb::Replace => (libc::RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE),
+            Verb::Change => (libc::RTM_NEWQDISC, 0),
+            Verb::Delete => (libc::RTM_DELQDISC, 0),
+        };
+        let mut request = tc_request(sort, qdisc.device, qdisc.parent, qdisc.handle);
         if !qdisc.kind.is_empty() {
-            let kind = TcAttribute::Kind(qdisc.kind.chars().take(MAX_KIND_CHARS).collect());
-            message.attributes.push(kind);
+            let kind = String::from_iter(qdisc.kind.chars().take(MAX_KIND_CHARS));
+            request = request.with(TCA_KIND, &terminated(&kind));
         }
         if verb != Verb::Delete {
-            let options = DefaultNla::new(TCA_OPTIONS | NLA_F_NESTED, qdisc.options.clone());
-            message.attributes.push(TcAttribute::Other(options));
+            request = request.with(TCA_OPTIONS | NLA_F_NESTED, &qdisc.options);
         }
-        match verb {
-            Verb::Add => self.execute(NewQueueDiscipline(message), NLM_F_CREATE | NLM_F_EXCL),
-            Verb::Replace => {
-                self.execute(NewQueueDiscipline(message), NLM_F_CREATE | NLM_F_REPLACE)
-            }
-            Verb::Change => self.execute(NewQueueDiscipline(message), 0),
-            Verb::Delete => self.execute(DelQueueDiscipline(message), 0),
-        }
+        self.execute(&request, flags)
     }
 }
 
-pub(crate) fn tc_message(device: u32, parent: Handle, handle: Handle) -> TcMessage {
-    let mut message = TcMessage::default();
-    message.header.index = device as i32;
-    message.header.parent = parent.0.into();
-    message.header.handle = handle.0.into();
-    message
+/// A request that begins with a `struct tcmsg`.
+pub(crate) fn tc_request(sort: u16, device: u32, parent: Handle, handle: Handle) -> Request {
+    Request::new(sort, &structure(&[0, device, handle.0, parent.0, 0]))
 }

@@ -3,22 +3,24 @@
 //! The filter that redirects packets to an `ifb` device.
 
 use crate::error::Result;
-use crate::filter::Hook;
-use crate::handle::Handle;
-use crate::qdisc::tc_message;
-use crate::socket::Netlink;
-use netlink_packet_core::{DefaultNla, NLM_F_CREATE};
-use netlink_packet_route::tc::{
-    TcAction, TcActionAttribute, TcActionMirror, TcActionMirrorOption, TcActionOption,
-    TcActionType, TcAttribute, TcFilterU32, TcFilterU32Option, TcMessage, TcMirror,
-    TcMirrorActionType, TcOption, TcU32OptionFlags, TcU32Selector, TcU32SelectorFlags,
+use crate::filter::{
+    Hook, CONTINUE, TCA_ACT_COOKIE, TCA_ACT_KIND, TCA_ACT_OPTIONS, TCA_U32_ACT, TCA_U32_INDEV,
+    TCA_U32_SEL,
 };
-use netlink_packet_route::RouteNetlinkMessage::{DelTrafficFilter, NewTrafficFilter};
+use crate::qdisc::{TCA_KIND, TCA_OPTIONS};
+use crate::request::{encode, structure, terminated, Request};
+use crate::socket::Netlink;
+use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE};
 
 const EVERY_PROTOCOL: u16 = (libc::ETH_P_ALL as u16).to_be();
-const TCA_GACT_PARMS: u16 = 2;
-/// A `struct tc_gact` whose verdict is `continue`.
-const GACT_CONTINUE: [i32; 5] = [0, 0, -1, 0, 0];
+/// `TCA_GACT_PARMS` and `TCA_MIRRED_PARMS`.
+const PARAMETERS: u16 = 2;
+const TC_ACT_STOLEN: u32 = 4;
+const TCA_EGRESS_REDIR: u32 = 1;
+const TCA_U32_FLAGS: u16 = 11;
+const TCA_CLS_FLAGS_SKIP_HW: u32 = 1;
+/// A `struct tc_u32_sel` with `TC_U32_TERMINAL` and no keys, which matches every packet.
+const EVERY_PACKET: [u8; 16] = [1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 
 /// The place of a filter in a device's first chain.
 #[derive(Clone, Copy, Debug)]
@@ -32,10 +34,12 @@ pub struct Slot {
 }
 
 impl Slot {
-    fn message(self) -> TcMessage {
-        let mut message = tc_message(self.device, self.hook.block(), Handle::NONE);
-        message.header.info = (u32::from(self.priority) << 16) | u32::from(EVERY_PROTOCOL);
-        message
+    fn request(self, sort: u16) -> Request {
+        let info = (u32::from(self.priority) << 16) | u32::from(EVERY_PROTOCOL);
+        Request::new(
+            sort,
+            &structure(&[0, self.device, 0, self.hook.block().0, info]),
+        )
     }
 }
 
@@ -49,12 +53,8 @@ impl Netlink {
         ifb: u32,
         cookie: &[u8],
     ) -> Result<()> {
-        let mut mirror = TcMirror::default();
-        mirror.generic.action = TcActionType::Stolen;
-        mirror.eaction = TcMirrorActionType::EgressRedir;
-        mirror.ifindex = ifb;
-        let mirror = TcActionOption::Mirror(TcActionMirrorOption::Parms(mirror));
-        self.add_rule(slot, indev, TcActionMirror::KIND, mirror, cookie)
+        let tc_mirred = [0, 0, TC_ACT_STOLEN, 0, 0, TCA_EGRESS_REDIR, ifb];
+        self.add_rule(slot, indev, "mirred", &tc_mirred, cookie)
     }
 
     /// Adds a rule that does nothing to the packets that come back from the `ifb` device.
@@ -62,14 +62,13 @@ impl Netlink {
     /// `ifb` flags them so that the next action which matches is skipped. On egress that would be
     /// somebody else's on a lower device, such as a firewall's `drop`, unless this one comes first.
     pub fn add_return(&mut self, slot: Slot, ifb: &str, cookie: &[u8]) -> Result<()> {
-        let parameters = GACT_CONTINUE.map(i32::to_ne_bytes).concat();
-        let gact = TcActionOption::Other(DefaultNla::new(TCA_GACT_PARMS, parameters));
-        self.add_rule(slot, Some(ifb), "gact", gact, cookie)
+        let tc_gact = [0, 0, CONTINUE, 0, 0];
+        self.add_rule(slot, Some(ifb), "gact", &tc_gact, cookie)
     }
 
     /// Deletes a filter of any kind, with all its rules.
     pub fn delete_filter(&mut self, slot: Slot) -> Result<()> {
-        self.execute(DelTrafficFilter(slot.message()), 0)
+        self.execute(&slot.request(libc::RTM_DELTFILTER), 0)
     }
 
     /// The classifier is `u32`, which the most kernels have.
@@ -78,29 +77,26 @@ impl Netlink {
         slot: Slot,
         indev: Option<&str>,
         kind: &str,
-        parameters: TcActionOption,
+        parameters: &[u32],
         cookie: &[u8],
     ) -> Result<()> {
-        let mut action = TcAction::default();
-        action.attributes = vec![
-            TcActionAttribute::Kind(kind.to_owned()),
-            TcActionAttribute::Options(vec![parameters]),
-            TcActionAttribute::Cookie(cookie.to_vec()),
+        let parameters = encode(PARAMETERS, &structure(parameters));
+        let action = [
+            encode(TCA_ACT_KIND, &terminated(kind)),
+            encode(TCA_ACT_OPTIONS | NLA_F_NESTED, &parameters),
+            encode(TCA_ACT_COOKIE, cookie),
         ];
-        let mut selector = TcU32Selector::default();
-        selector.flags = TcU32SelectorFlags::Terminal;
         let options = [
-            TcFilterU32Option::Selector(selector),
-            TcFilterU32Option::Flags(TcU32OptionFlags::SkipHw),
-            TcFilterU32Option::Action(vec![action]),
+            encode(TCA_U32_SEL, &EVERY_PACKET),
+            encode(TCA_U32_FLAGS, &TCA_CLS_FLAGS_SKIP_HW.to_ne_bytes()),
+            // A list's attributes have the numbers of their places.
+            encode(TCA_U32_ACT, &encode(1, &action.concat())),
+            indev.map_or_else(Vec::new, |name| encode(TCA_U32_INDEV, &terminated(name))),
         ];
-        let indev = indev.map(|name| TcFilterU32Option::Indev(format!("{name}\0").into_bytes()));
-        let options = options.into_iter().chain(indev).map(TcOption::U32);
-        let mut message = slot.message();
-        message.attributes = vec![
-            TcAttribute::Kind(TcFilterU32::KIND.to_owned()),
-            TcAttribute::Options(options.collect()),
-        ];
-        self.execute(NewTrafficFilter(message), NLM_F_CREATE)
+        let request = slot
+            .request(libc::RTM_NEWTFILTER)
+            .with(TCA_KIND, &terminated("u32"))
+            .with(TCA_OPTIONS, &options.concat());
+        self.execute(&request, NLM_F_CREATE)
     }
 }

@@ -4,11 +4,10 @@
 
 use crate::error::{Error, Result};
 use crate::reply::{replies, Content};
+use crate::request::Request;
 use netlink_packet_core::{
-    NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable, NLM_F_ACK, NLM_F_DUMP,
-    NLM_F_ECHO, NLM_F_REQUEST,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NLM_F_ACK, NLM_F_DUMP, NLM_F_ECHO, NLM_F_REQUEST,
 };
-use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::{protocols::NETLINK_ROUTE, Socket, SocketAddr};
 
 /// The kernel sizes a dump's datagrams by the reader's buffer, up to this, and fails the dump if an
@@ -66,7 +65,7 @@ impl Netlink {
     }
 
     /// Sends a request that changes something, and waits for the acknowledgement.
-    pub(crate) fn execute(&mut self, request: RouteNetlinkMessage, flags: u16) -> Result<()> {
+    pub(crate) fn execute(&mut self, request: &Request, flags: u16) -> Result<()> {
         self.send(request, flags | NLM_F_ACK)?;
         self.receive_all(|_| {}).map(drop)
     }
@@ -74,7 +73,7 @@ impl Netlink {
     /// Asks for one object of under [`BUFFER_BYTES`], without an acknowledgement.
     pub(crate) fn get<T>(
         &mut self,
-        request: RouteNetlinkMessage,
+        request: &Request,
         decode: fn(&[u8]) -> Option<T>,
     ) -> Result<T> {
         // Without the flag, the kernel sends a qdisc or class only to the multicast group.
@@ -99,12 +98,12 @@ impl Netlink {
     /// Asks for every object, and skips those that `decode` cannot read.
     pub(crate) fn dump<T>(
         &mut self,
-        request: &(impl NetlinkSerializable + Clone),
+        request: &Request,
         decode: fn(&[u8]) -> Option<T>,
     ) -> Result<Vec<T>> {
         for _ in 0..DUMP_ATTEMPTS {
             let mut objects = Vec::new();
-            self.send(request.clone(), NLM_F_DUMP)?;
+            self.send(request, NLM_F_DUMP)?;
             let interrupted = self.receive_all(|body| objects.extend(decode(body)))?;
             if !interrupted {
                 return Ok(objects);
@@ -114,7 +113,7 @@ impl Netlink {
         Err(Error::new(libc::EAGAIN, reason))
     }
 
-    fn send(&mut self, request: impl NetlinkSerializable, flags: u16) -> Result<()> {
+    fn send(&mut self, request: &Request, flags: u16) -> Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
         let mut message = NetlinkMessage::new(
             NetlinkHeader::default(),

@@ -4,16 +4,12 @@
 
 use crate::attribute::{field, find, u32_at};
 use crate::error::Result;
-use crate::link::Link;
+use crate::link::{every_link, link_request, Link, IFINFOMSG, IFLA_STATS64};
+use crate::request::Request;
 use crate::socket::Netlink;
-use netlink_packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
-use netlink_packet_route::route::RouteMessage;
-use netlink_packet_route::RouteNetlinkMessage::{GetLink, GetRoute};
 use std::net::IpAddr;
 
-const IFINFOMSG: usize = 16;
 const IFLA_ADDRESS: u16 = 1;
-const IFLA_STATS64: u16 = 23;
 
 const RTMSG: usize = 12;
 const RTNEXTHOP: usize = 8;
@@ -97,15 +93,12 @@ impl DefaultRoute {
 impl Netlink {
     /// Every device, with its link layer.
     pub fn layers(&mut self) -> Result<Vec<Layer>> {
-        let mut request = LinkMessage::default();
-        let mask = LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]);
-        request.attributes.push(mask);
-        self.dump(&GetLink(request), Layer::decode)
+        self.dump(&every_link(), Layer::decode)
     }
 
     /// The default routes of all tables, the preferred first.
     pub fn default_routes(&mut self) -> Result<Vec<DefaultRoute>> {
-        let request = GetRoute(RouteMessage::default());
+        let request = Request::new(libc::RTM_GETROUTE, &[0; RTMSG]);
         let mut routes = self.dump(&request, DefaultRoute::decode)?.concat();
         routes.sort_by_key(|route| (!route.is_main, route.is_ipv6, route.metric));
         Ok(routes)
@@ -113,9 +106,7 @@ impl Netlink {
 
     /// The packets and the bytes that a device has sent so far, and then those that it has received.
     pub fn packets_and_bytes(&mut self, device: u32) -> Result<[[u64; 2]; 2]> {
-        let mut request = LinkMessage::default();
-        request.header.index = device;
-        self.get(GetLink(request), |body| {
+        self.get(&link_request(libc::RTM_GETLINK, device), |body| {
             let stats = find(body.get(IFINFOMSG..)?, IFLA_STATS64)?;
             Some([[8, 24], [0, 16]].map(|way| way.map(|at| u64::from_ne_bytes(field(stats, at)))))
         })
