@@ -19,8 +19,8 @@ use crate::packet::ip::{halves, mapped};
 use crate::platform::{
     Address, Cb, DropReason, Env, FiveTuple, NoMemory, Packet, PacketList, Platform,
 };
-use crate::qdisc::{Change, Dequeued, Instances, Overrides, Qdisc};
-use crate::uapi::class::{FIRST_HOST, HOSTS_HIDDEN};
+use crate::qdisc::{Change, Dequeued, Instances, Overrides, Qdisc, Totals};
+use crate::uapi::class::{self, FIRST_HOST, HOSTS_HIDDEN};
 use crate::uapi::kind::Kind;
 use crate::uapi::settings::{Refusal, Settings};
 use crate::uapi::stat::{ClassStats, Stat};
@@ -29,6 +29,9 @@ use crate::uapi::{attribute, shared};
 
 /// Room for every option that a kind can have and two `GIVEN` masks, or for as many statistics.
 type Attributes = Buffer<{ (MAX_OPTIONS + 2) * attribute::LONGEST }>;
+
+/// Room for the statistics of a tier or a host, and `HOSTS_HIDDEN`.
+type ClassAttributes = Buffer<{ (class::STATS.len() + 1) * attribute::LONGEST }>;
 
 /// The ECN field, in the DS field. Both its bits set are "congestion experienced".
 const ECN_MASK: u8 = 3;
@@ -280,12 +283,12 @@ fn apply(
     let outcome = settings.apply_attributes(options).and_then(|()| {
         if settings.value(&shared::BANDWIDTH).0 != 0 && place == AttachPoint::WorkConserving {
             return Err(Refusal::Conflict(
-                "leave out \"bandwidth\", or have only prio, htb or mq above this qdisc",
+                "leave out \"bandwidth\", or have only prio, htb, mq or mqprio above it",
             ));
         }
         if settings.kind().is_tree() && place == AttachPoint::WorkConserving {
             return Err(Refusal::Conflict(
-                "a tree can have only prio, htb or mq above it",
+                "a tree can have only prio, htb, mq or mqprio above it",
             ));
         }
         if let AttachPoint::Multiqueue(count) = place {
@@ -375,8 +378,16 @@ fn no_memory(extack: &mut ExtAck<'_>) -> Error {
     ENOMEM
 }
 
-fn put(attributes: &mut Attributes) -> impl FnMut(&Stat, u64) + '_ {
+fn put<const N: usize>(attributes: &mut Buffer<N>) -> impl FnMut(&Stat, u64) + '_ {
     |stat, value| attributes.extend(attribute::encode(stat.attr, Some(value)))
+}
+
+/// Inlined, its buffer would be on the stack while the laws report.
+#[inline(never)]
+fn put_totals(totals: &Totals, out: StatsDump<'_>) -> Result {
+    let mut attributes = Attributes::new();
+    totals.report(&mut put(&mut attributes));
+    out.put(&attributes)
 }
 
 /// Applies a request to all instances, and gives a tree at least `room` for classes.
@@ -501,9 +512,9 @@ where
     }
 
     fn dump_stats(this: &mut Reader<'_, Self>, out: StatsDump<'_>) -> Result {
-        let mut attributes = Attributes::new();
-        Self::report_all(this, now(), &mut put(&mut attributes));
-        out.put(&attributes)
+        let mut totals = Totals::NONE;
+        Self::add_up(this, now(), &mut totals);
+        put_totals(&totals, out)
     }
 
     #[inline(never)]
@@ -513,7 +524,7 @@ where
 
     #[inline(never)]
     fn dump_class_stats(this: &mut Reader<'_, Self>, minor: u16, mut out: StatsDump<'_>) -> Result {
-        let mut attributes = Attributes::new();
+        let mut attributes = ClassAttributes::new();
         let class =
             Self::class_in(this, minor, now(), &mut put(&mut attributes)).unwrap_or_default();
         if this.hides_classes_after(minor) {

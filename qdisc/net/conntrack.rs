@@ -79,13 +79,20 @@ impl SkBuff {
     /// machine may hold translated packets, and an attached connection is the tunnel's own.
     #[inline(never)]
     fn dissect_and_look_up(&self, has_connection: bool) -> Option<Ends> {
-        let outer = self.flow_keys(false);
-        let look_up = |keys: &FlowKeys| self.look_up(self.tuple(keys)?);
-        if let Some(ends) = (!has_connection).then(|| look_up(&outer)).flatten() {
+        let (protocol, outer) = self.protocol_and_tuple(false);
+        let outer = outer.filter(|_| !has_connection);
+        if let Some(ends) = outer.and_then(|outer| self.look_up(outer)) {
             return Some(ends);
         }
-        matches!(outer.protocol(), IPPROTO_IPIP | IPPROTO_GRE)
-            .then(|| look_up(&self.flow_keys(true)))?
+        matches!(protocol, IPPROTO_IPIP | IPPROTO_GRE)
+            .then(|| self.look_up(self.protocol_and_tuple(true).1?))?
+    }
+
+    /// Inlined, its keys would stay on the stack through the lookup.
+    #[inline(never)]
+    fn protocol_and_tuple(&self, enters_tunnels: bool) -> (u8, Option<Tuple>) {
+        let keys = self.flow_keys(enters_tunnels);
+        (keys.protocol(), self.tuple(&keys))
     }
 
     fn tuple(&self, keys: &FlowKeys) -> Option<Tuple> {

@@ -284,6 +284,12 @@ void aqm_bstats_update(struct gnet_stats_basic_sync *bstats, u64 bytes, u64 pack
 	_bstats_update(bstats, bytes, packets);
 }
 
+void aqm_bstats_set(struct gnet_stats_basic_sync *bstats, u64 bytes, u64 packets)
+{
+	gnet_stats_basic_sync_init(bstats);
+	_bstats_update(bstats, bytes, packets);
+}
+
 struct sk_buff *aqm_qdisc_peek_dequeued(struct Qdisc *sch)
 {
 	return qdisc_peek_dequeued(sch);

@@ -180,10 +180,10 @@ impl StatsDump<'_> {
             requeues: 0,
             overlimits: 0,
         };
-        // SAFETY: On a 64-bit kernel, zeroes are a valid `gnet_stats_basic_sync`.
+        // SAFETY: It has only integers and pointers, and the next call initialises it.
         let mut basic: bindings::gnet_stats_basic_sync = unsafe { core::mem::zeroed() };
         // SAFETY: The structure is ours alone.
-        unsafe { bindings::aqm_bstats_update(&mut basic, counts.bytes, counts.packets) };
+        unsafe { bindings::aqm_bstats_set(&mut basic, counts.bytes, counts.packets) };
         let per_cpu = core::ptr::null_mut::<c_void>();
         // SAFETY: The dump is ours by the invariant, and the structure outlives the call.
         let copied = unsafe { bindings::gnet_stats_copy_basic(self.0, per_cpu.cast(), &raw mut basic, true) } == 0

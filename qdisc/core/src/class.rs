@@ -295,6 +295,7 @@ impl<P: Platform, A: QueueManager> Scheduler<P, A> {
     }
 
     /// Returns an empty leaf's AQMs to their first state, for another class.
+    #[inline(never)]
     pub(crate) fn restart(&mut self, leaf: u16, params: &Params<A>) {
         let tiers = self.tiers.of(leaf);
         for aqm in self.aqms.get_mut(tiers).unwrap_or_default() {
@@ -303,6 +304,7 @@ impl<P: Platform, A: QueueManager> Scheduler<P, A> {
     }
 
     /// Takes new options. Each AQM is made anew, unless its state `keeps` its meaning.
+    #[inline(never)]
     pub(crate) fn change(&mut self, params: &Params<A>, keeps: bool, now: Nanos) {
         for aqm in self.aqms.iter_mut() {
             aqm.estimate = None;

@@ -11,7 +11,7 @@ pub use crate::class::leases::room_for;
 pub use crate::packet::classify::Overrides;
 pub use call::Backlog;
 pub use control::Change;
-pub use instances::Instances;
+pub use instances::{Instances, Totals};
 
 use crate::aqm::manager::QueueManager;
 use crate::class::Scheduler;

@@ -96,6 +96,16 @@ impl<L: Law> Controller<L> {
         }
     }
 
+    #[inline(never)]
+    fn restart(&mut self, params: &Params<L>, now: Nanos) {
+        *self = Self {
+            due: now + params.interval,
+            tally_since: now,
+            last_arrival: now,
+            ..Self::new(params)
+        };
+    }
+
     /// Gives the law the intervals that have ended, in at most two updates however many they are.
     #[inline(never)]
     fn catch_up(&mut self, params: &Params<L>, link: &Link, backlog: WireBacklog, now: Nanos) {
@@ -103,13 +113,7 @@ impl<L: Law> Controller<L> {
         let is_forgotten = backlog.segments == 0
             && now - self.last_arrival > FORGET_AFTER.max(interval.repeated(4));
         if self.due == Nanos::ZERO || is_forgotten {
-            *self = Self {
-                due: now + interval,
-                tally_since: now,
-                last_arrival: now,
-                ..Self::new(params)
-            };
-            return;
+            return self.restart(params, now);
         }
         let missed = (now - self.due).0.checked_div(interval.0).unwrap_or(0);
         let (first_end, last_end) = (self.due, self.due + interval.repeated(missed));

@@ -106,6 +106,7 @@ impl Lease {
     }
 
     /// The leaf's link: the rate at which it is served while it has packets, but at most `bound`.
+    #[inline(never)]
     pub(crate) fn renew(&mut self, link: &Estimate, bound: Option<Rate>, now: Nanos) -> Estimate {
         let elapsed = now - core::mem::replace(&mut self.renewed, now);
         self.throughput.sample(elapsed);
@@ -172,6 +173,7 @@ impl<P: Platform> Leases<P> {
     }
 
     /// Gives a class a leaf that `is_empty` and has not lately been used, if one is at hand.
+    #[inline(never)]
     pub(crate) fn lend(
         &mut self,
         tree: &mut Tree<P>,

@@ -13,7 +13,7 @@ use super::{ack_filter, MAX_DEQUEUE_DROPS};
 use crate::aqm::guarded::Guarded;
 use crate::aqm::manager::{QueueManager, Verdict};
 use crate::math::units::Timestamp;
-use crate::packet::classify::Headers;
+use crate::packet::classify::{Headers, Hosts};
 use crate::platform::{Cb, DropReason, Env, Packet, Platform};
 use crate::qdisc::call::Call;
 use crate::stats::account::Account;
@@ -123,7 +123,8 @@ impl<P: Platform> Pool<P> {
         self.hosts.generation.wrapping_add(now as u8)
     }
 
-    /// Finds a packet's hosts, and a queue unless its flow has an `empty` one.
+    /// Finds a packet's hosts, and a queue unless its flow has an `empty` one. Each step takes much
+    /// of a router's stack, so neither is called from within the other.
     #[inline(never)]
     fn look_up<A: QueueManager, E: Env<P>>(
         &mut self,
@@ -133,10 +134,23 @@ impl<P: Platform> Pool<P> {
         aqms: &mut [Guarded<A>],
         call: &mut Call<'_, P, A, E>,
     ) -> Option<u16> {
+        let hosts = call.common.classifier.hosts(packet, headers);
+        self.claim(empty, &hosts, headers, aqms, call)
+    }
+
+    #[inline(never)]
+    fn claim<A: QueueManager, E: Env<P>>(
+        &mut self,
+        empty: Option<u16>,
+        hosts: &Hosts,
+        headers: &Headers,
+        aqms: &mut [Guarded<A>],
+        call: &mut Call<'_, P, A, E>,
+    ) -> Option<u16> {
         let (time, tier) = (call.now(), headers.tier);
         let (now, classifier) = (load::epoch(time), &call.common.classifier);
         let (round, mut spared) = (&self.tiers.get(usize::from(tier))?.hosts, NONE);
-        let ends = classifier.hosts(packet, headers).map(|key| {
+        let ends = hosts.map(|key| {
             let find = |key| {
                 self.hosts
                     .find(key, &classifier.key, (tier, round), spared, time)

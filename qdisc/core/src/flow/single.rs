@@ -209,6 +209,7 @@ impl<P: Platform> Single<P> {
         all.append(&mut self.classic.fifo);
     }
 
+    #[inline(never)]
     pub(crate) fn follow<A: QueueManager>(
         &mut self,
         aqm: &Guarded<A>,

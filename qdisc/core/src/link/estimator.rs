@@ -167,6 +167,7 @@ impl Estimator {
     }
 
     /// Makes a new estimate. `frame` gives the link's bytes for a packet of some MTU.
+    #[inline(never)]
     pub(crate) fn renew(
         &mut self,
         frame: impl Fn(u32) -> u32,

@@ -124,6 +124,12 @@ fn five_tuple(packet: &impl Packet, ip: Option<&Ip<'_>>) -> Option<FiveTuple> {
     plain.or_else(|| packet.dissect())
 }
 
+#[inline(never)]
+fn inner_addresses(packet: &impl Packet) -> [Address; 2] {
+    let tuple = five_tuple(packet, Ip::parse(packet.network_header()).as_ref());
+    tuple.map(|tuple| tuple.addresses).unwrap_or_default()
+}
+
 /// The options that sort packets.
 pub(crate) struct Classifier {
     pub(crate) key: [u64; 2],
@@ -322,11 +328,7 @@ impl Classifier {
             ];
         }
         let addresses = self.nat.then(|| packet.addresses_before_nat()).flatten();
-        let [source, destination] = addresses
-            .or_else(|| {
-                Some(five_tuple(packet, Ip::parse(packet.network_header()).as_ref())?.addresses)
-            })
-            .unwrap_or_default();
+        let [source, destination] = addresses.unwrap_or_else(|| inner_addresses(packet));
         let [by_source, by_destination] = self.mode.sides();
         [
             by_source.then_some(HostKey {

@@ -2,6 +2,8 @@
 
 //! A packet's way through a `<kind>_tree`: the [tree](crate::class::tree) chooses a class, and
 //! the scheduler then works on that class's [leaf](crate::class::leases) as on a plain qdisc.
+//!
+//! The steps of an enqueue are not inlined, so that their frames take turns on a router's stack.
 
 use super::call::Call;
 use super::{Dequeued, Qdisc};
@@ -260,7 +262,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
 
     /// Counts a packet as sent by its class, if nothing on its way to the link can be waiting for it.
     /// Most packets of a provider are such, as most classes are below their maxima.
-    #[inline]
+    #[inline(never)]
     fn pass_tree(
         &mut self,
         packet: &P::Packet,
@@ -293,7 +295,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     }
 
     /// The class that `skb->priority` or a filter names, or else that of the longest prefix.
-    #[inline]
+    #[inline(never)]
     fn find_class(&self, packet: &P::Packet, overrides: Overrides) -> Option<u32> {
         let Classes { tree, sides, .. } = &**self.common.classes.as_ref()?;
         for minor in [overrides.priority, overrides.classid as u16] {
@@ -331,7 +333,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
 
     /// Makes a class's leaf ready for an arrival, and gives the headers that lead there. It also
     /// says whether the leaf's laws can do without seeing the packet, should that not have to wait.
-    #[inline]
+    #[inline(never)]
     fn enter_leaf(&mut self, headers: &Headers) -> Option<(Headers, bool)> {
         let (class, now) = (headers.tree_class, self.estimator.last_arrival);
         let (classes, params) = (&mut **self.common.classes.as_mut()?, &*self.common.params);
@@ -411,7 +413,7 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
     }
 
     /// Queues a packet of a class that has no leaf, or drops it.
-    #[inline]
+    #[inline(never)]
     fn enqueue_in_fifo(
         &mut self,
         mut packet: P::Packet,

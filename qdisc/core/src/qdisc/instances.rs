@@ -35,17 +35,36 @@ impl<Q> Instances<Q> for &[Q] {
     }
 }
 
-/// Each statistic's attribute, or 0, and its value so far.
-struct Totals([u16; MAX_OPTIONS], [u64; MAX_OPTIONS]);
+/// The statistics of all instances together. Counts, lengths and the input rate are sums; `maxq`
+/// and `delay` are the greatest; the rest are those of the instance with the most input.
+pub struct Totals {
+    kind: Option<&'static Kind>,
+    /// Each statistic's attribute, or 0, and its value so far.
+    attrs: [u16; MAX_OPTIONS],
+    values: [u64; MAX_OPTIONS],
+}
 
 impl Totals {
-    fn entries(&mut self) -> impl Iterator<Item = (&mut u16, &mut u64)> {
-        self.0.iter_mut().zip(&mut self.1)
+    /// Those of no instance.
+    pub const NONE: Self = Self {
+        kind: None,
+        attrs: [0; MAX_OPTIONS],
+        values: [0; MAX_OPTIONS],
+    };
+
+    /// Reports every statistic of the kind.
+    pub fn report(&self, out: Sink<'_>) {
+        for stat in self.kind.into_iter().flat_map(Kind::stats) {
+            let mut entries = self.attrs.iter().zip(&self.values);
+            if let Some((_, total)) = entries.find(|(attr, _)| **attr == stat.attr) {
+                out(stat, *total);
+            }
+        }
     }
 
     #[inline(never)]
     fn add(&mut self, stat: &Stat, value: u64, is_busiest: bool) {
-        let mut entries = self.entries();
+        let mut entries = self.attrs.iter_mut().zip(&mut self.values);
         if let Some((attr, total)) = entries.find(|(attr, _)| [stat.attr, 0].contains(attr)) {
             *total = if [MAXQ.attr, DELAY.attr].contains(&stat.attr) {
                 value.max(*total)
@@ -87,18 +106,16 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
         }
     }
 
-    /// Reports every statistic of the kind. Counts, lengths and the input rate are sums; `maxq`
-    /// and `delay` are the greatest; the rest are those of the instance with the most input.
-    pub fn report_all(instances: &mut impl Instances<Self>, now: Nanos, out: Sink<'_>) {
-        let (mut totals, mut most) = (Totals([0; MAX_OPTIONS], [0; MAX_OPTIONS]), None);
-        let (mut shared_rate, mut kind) = (None, None);
+    /// Adds up the statistics of all instances.
+    pub fn add_up(instances: &mut impl Instances<Self>, now: Nanos, totals: &mut Totals) {
+        let (mut most, mut shared_rate) = (None, None);
         instances.each(|qdisc| {
             let input = Some((
                 qdisc.estimator.traffic.input_rate(now),
                 qdisc.backlog().bytes,
             ));
             let is_busiest = input > most;
-            (most, kind) = (most.max(input), Some(qdisc.settings.kind()));
+            (most, totals.kind) = (most.max(input), Some(qdisc.settings.kind()));
             qdisc.report(now, &mut |stat: &Stat, value| {
                 totals.add(stat, value, is_busiest)
             });
@@ -108,11 +125,6 @@ impl<P: Platform, A: QueueManager> Qdisc<P, A> {
         });
         if let Some(rate) = shared_rate {
             totals.add(&LINK_RATE, rate.0, true);
-        }
-        for stat in kind.into_iter().flat_map(Kind::stats) {
-            if let Some((_, total)) = totals.entries().find(|(attr, _)| **attr == stat.attr) {
-                out(stat, *total);
-            }
         }
     }
 
