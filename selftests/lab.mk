@@ -11,8 +11,11 @@ lab-tool:
 lab: lab-tool ## Run SCENARIO=FILE.toml in the lab and write its report to build/lab/
 	$(LAB) run $(SCENARIO) $(ARGS)
 
-demo: lab-tool ## Load a link with iperf3 beside a video call, through a FIFO, cake and raqm
-	$(RUN) --virtual-time $(BIN)/aqm-lab demo
+# Debian's default kernel is the quickest to prepare, and that is done while the lab compiles.
+demo: ## Load a link with iperf3 beside a video call, through a FIFO, cake and raqm
+	@{ vm-images/image disk && vm-images/build-module linux-6.12-amd64; } >/dev/null & other=$$!; \
+		$(CARGO) build --quiet -p aqm-lab; status=$$?; wait $$other && exit $$status
+	$(RUN) --light --kernel 6.12 --virtual-time $(BIN)/aqm-lab demo
 
 cost: lab-tool ## Count each qdisc's instructions for a packet (COST_ARGS=--quick for the pairs only)
 	$(RUN) --virtual-time $(BIN)/aqm-lab cost $(COST_ARGS)
