@@ -13,6 +13,7 @@ lab: lab-tool ## Run SCENARIO=FILE.toml in the lab and write its report to build
 
 # Debian's default kernel is the quickest to prepare, and that is done while the lab compiles.
 demo: ## Load a link with iperf3 beside a video call, through a FIFO, cake and raqm
+	@vm-images/image root >/dev/null
 	@{ vm-images/image disk && vm-images/build-module linux-6.12-amd64; } >/dev/null & other=$$!; \
 		$(CARGO) build --quiet -p aqm-lab; status=$$?; wait $$other && exit $$status
 	$(RUN) --light --kernel 6.12 --virtual-time $(BIN)/aqm-lab demo
