@@ -24,7 +24,8 @@ use std::path::PathBuf;
 
 const REAPPLY: &str = "Run \"aqmctl apply\", or \"systemctl reload-or-restart aqmctl\".";
 const START: &str = "Run \"aqmctl apply --follow\", or \"systemctl restart aqmctl\".";
-const RELOAD: &str = "Reload the module: aqmctl down && rmmod sch_aqm && aqmctl apply";
+const RELOAD: &str =
+    "Reboot, or run \"systemctl stop aqmctl && rmmod sch_aqm && systemctl start aqmctl\".";
 
 /// The classes that are shown for a direction. `top` has more.
 const SHOWN_CLASSES: usize = 10;
