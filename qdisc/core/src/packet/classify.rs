@@ -138,8 +138,6 @@ pub(crate) struct Classifier {
     needs: Needs,
     mode: FlowMode,
     diffserv: DiffServ,
-    /// The tier of each code point.
-    tiers: [u8; 64],
     nat: bool,
     wash: bool,
     ack_filter: bool,
@@ -166,7 +164,6 @@ impl Classifier {
             needs,
             mode,
             diffserv,
-            tiers: core::array::from_fn(|dscp| diffserv.tier(dscp as u8)),
             nat: settings.value(&NAT),
             wash,
             ack_filter,
@@ -354,7 +351,7 @@ impl Classifier {
     /// The firewall mark decides, then `skb->priority`, then the DSCP.
     #[inline]
     fn tier(&self, packet: &impl Packet, priority: u16, dscp: u8) -> u8 {
-        let by_dscp = self.tiers.get(usize::from(dscp)).copied().unwrap_or(0);
+        let by_dscp = self.diffserv.tier(dscp);
         let mark = match self.fwmark {
             0 => 0,
             mask => (packet.fwmark() & mask).wrapping_shr(mask.trailing_zeros()),
