@@ -111,7 +111,7 @@ fn bandwidth_is_refused_below_other_parents(subject: &Subject) -> Result<()> {
         for message in [on_add, on_change] {
             let reason = message.rsplit("failed: ").next().unwrap_or_default();
             ensure!(
-                reason.contains("leave out \"bandwidth\"") && reason.contains("above this qdisc"),
+                reason.contains("leave out \"bandwidth\"") && reason.contains("mqprio above it"),
                 "the refusal says {message}"
             );
         }
