@@ -101,7 +101,11 @@ fn kept_by(work: impl FnOnce() -> Result<()>) -> Result<u64> {
     let (trace, mut kept) = (fs::read_to_string(path("trace"))?, BTreeMap::new());
     for line in trace.lines() {
         let field = |name| line.split(' ').find_map(|word| word.strip_prefix(name));
+        // The allocator's own caches grow now and then, whoever calls it.
+        let site = field("call_site=").unwrap_or_default();
+        let is_allocators = ["__pcs_", "sheaf", "slab_obj_exts"].map(|name| site.contains(name));
         match (field("ptr="), field("bytes_req=")) {
+            (_, Some(_)) if is_allocators.contains(&true) => None,
             (Some(pointer), Some(bytes)) => kept.insert(pointer, bytes.parse::<u64>()?),
             (Some(pointer), None) => kept.remove(pointer),
             _ => None,
