@@ -11,7 +11,7 @@ STATIC_TARGET_armhf := armv7-unknown-linux-gnueabihf
 STATIC_TARGET := $(STATIC_TARGET_$(DEB_ARCH))
 TOOL_SOURCES = Cargo.toml Cargo.lock $(shell find qdisc/core/src tc-tool -type f ! -path '* *')
 STATIC_BUILT := build/cargo/$(STATIC_TARGET:=/)release
-DEB_SOURCES := Cargo.toml Cargo.lock Kbuild Makefile debian dkms docs qdisc selftests tc-tool
+DEB_SOURCES := CHANGELOG.md Cargo.toml Cargo.lock Kbuild Makefile debian dkms docs qdisc selftests tc-tool
 
 .PHONY: release deb static install uninstall test-package
 release: $(RELEASE_STAMP) ## Build aqmctl and the tc plugin with this machine's own cargo
