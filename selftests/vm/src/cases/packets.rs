@@ -187,10 +187,11 @@ fn marking_a_clone_leaves_the_original(subject: &Subject) -> Result<()> {
     let mut sent = 0;
     while bench.near.subject()?.stat(&shared::ECN_MARK) < 10 {
         ensure!(sent < 2000, "the law marks nothing");
-        repeat(100.0, 0.1, |_| {
+        // A flow with a queue of its own is marked once in a round trip, and here that takes seconds.
+        repeat(100.0, 0.1, |flow| {
             bench.source.send(Frame {
                 ecn: ECT,
-                ..Frame::udp(500)
+                ..Frame::udp(500).to_port(1000 + flow as u16)
             })
         })?;
         sent += 10;
