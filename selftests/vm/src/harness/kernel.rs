@@ -16,13 +16,14 @@ const MIN_AGE: Duration = Duration::from_secs(6);
 const WARNING: u32 = 4;
 
 /// Warnings that tell of the guest or of a test's input, and of no fault.
-const HARMLESS: [&str; 11] = [
+const HARMLESS: [&str; 12] = [
     "callbacks suppressed",
     "loading out-of-tree module taints kernel",
     "hrtimer: interrupt took",
     "clocksource: ",
     "sched: DL replenish lagged",
     "hogged CPU for",
+    "htb: too many events",
     "sch_tbf: burst",
     "plug qdisc 2: is non-work-conserving",
     "htb: prio qdisc 1: is non-work-conserving",
