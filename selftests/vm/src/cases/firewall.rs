@@ -144,6 +144,12 @@ fn a_chain_that_downloads_would_skip_is_named() -> Result<()> {
     expect_blocked(&home, &[7001])
 }
 
+fn packets_through(home: &Home, device: &str) -> Result<u64> {
+    let command = format!("tc -j -s qdisc show dev {device} root");
+    let qdiscs: serde_json::Value = serde_json::from_str(&home.router.run(&command)?)?;
+    qdiscs[0]["packets"].as_u64().context("there is no qdisc")
+}
+
 fn a_flowtable_below_a_vlan_is_named() -> Result<()> {
     let home = Home::new(true)?;
     let table = "flowtable \"inet home fast\"";
@@ -157,8 +163,12 @@ fn a_flowtable_below_a_vlan_is_named() -> Result<()> {
     let load = home.load(1)?;
     thread::sleep(Duration::from_secs(1));
     let unprivileged = format!("setpriv --reuid 65534 --clear-groups aqmctl status {FILE}");
+    let before = packets_through(&home, "wan.7")?;
     let message = refusal("a bypass", home.router.run(&unprivileged))?;
-    ensure!(message.contains("2 of 2 directions"), "{message}");
+    // Linux 6.12's flowtable still sends uploads through the VLAN's device.
+    let uploads_pass = packets_through(&home, "wan.7")? > before + 50;
+    let verdict = format!("{} of 2 directions", if uploads_pass { 1 } else { 2 });
+    ensure!(message.contains(&verdict), "{message}");
 
     home.router.run("aqmctl down")?;
     home.expect("apply", 1, &[table, "shape wan in place of wan.7"])?;
@@ -200,11 +210,7 @@ fn a_flowtable_below_pppoe_is_named() -> Result<()> {
 
 fn lan_counts_only_what_came_by_the_interface() -> Result<()> {
     let home = Home::new(false)?;
-    let shaped = || {
-        let text = home.router.run("tc -j -s qdisc show dev aqm-wan root")?;
-        let packets = serde_json::from_str::<serde_json::Value>(&text)?[0]["packets"].as_u64();
-        packets.context("there is no qdisc")
-    };
+    let shaped = || packets_through(&home, "aqm-wan");
     let lan = |ports| format!("{SHAPED}\nlan = {ports}");
     home.apply(
         "wan",
