@@ -2,8 +2,8 @@
 
 //! The socket through which root asks each recorder for a sample at once.
 //!
-//! The caller sends a byte. It gets one back when the sample is taken, and the end of the stream when
-//! readers can see that. Whoever only connects learns that the recorder runs.
+//! The caller sends its [`Reason`]. It gets a byte back when the sample is taken, and the end of the stream
+//! when readers can see that. Whoever only connects learns that the recorder runs.
 
 use super::store::{private_directory, RUN_DIRECTORY};
 use std::fs;
@@ -20,6 +20,17 @@ const CHANGE_WAIT: Duration = Duration::from_millis(250);
 const LAST_WAIT: Duration = Duration::from_secs(3);
 const READER_WAIT: Duration = Duration::from_secs(10);
 
+/// Why a sample is wanted.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reason {
+    /// To be up to date. A recent sample will do.
+    Reading,
+    /// A change may restart the hosts' counters, or may just have.
+    Change,
+    /// A qdisc is about to go, with its classes' counters too.
+    End,
+}
+
 pub fn listen() -> io::Result<UnixListener> {
     private_directory(RUN_DIRECTORY.as_ref())?;
     let path = Path::new(RUN_DIRECTORY).join(format!("{PREFIX}{}", std::process::id()));
@@ -27,9 +38,13 @@ pub fn listen() -> io::Result<UnixListener> {
     UnixListener::bind(path)
 }
 
-/// Whether the caller wants a sample.
-pub fn is_request(mut caller: &UnixStream) -> bool {
-    caller.set_read_timeout(Some(CHANGE_WAIT)).is_ok() && caller.read_exact(&mut [0]).is_ok()
+/// Why the caller wants a sample, if it does.
+pub fn request(mut caller: &UnixStream) -> Option<Reason> {
+    let mut byte = [0];
+    caller.set_read_timeout(Some(CHANGE_WAIT)).ok()?;
+    caller.read_exact(&mut byte).ok()?;
+    let reasons = [Reason::Reading, Reason::Change, Reason::End];
+    reasons.into_iter().find(|&it| [it as u8] == byte)
 }
 
 /// Connects to every recorder, and removes the sockets of those that have ended.
@@ -46,10 +61,10 @@ fn recorders() -> impl Iterator<Item = UnixStream> {
 }
 
 /// Asks for a sample, and reads up to so many bytes of each answer.
-fn ring(bytes: u64, wait: Duration) {
+fn ring(reason: Reason, bytes: u64, wait: Duration) {
     for mut recorder in recorders() {
         let _ = (recorder.set_read_timeout(Some(wait)))
-            .and_then(|()| recorder.write_all(&[0]))
+            .and_then(|()| recorder.write_all(&[reason as u8]))
             .and_then(|()| io::copy(&mut recorder.take(bytes), &mut io::sink()));
     }
 }
@@ -61,7 +76,7 @@ pub fn is_recorder_running() -> bool {
 
 /// Waits until the history has the traffic up to now.
 pub fn catch_up() {
-    ring(u64::MAX, READER_WAIT);
+    ring(Reason::Reading, u64::MAX, READER_WAIT);
 }
 
 /// Has the counters read now, as a change may destroy them, and again when the result is dropped.
@@ -69,9 +84,12 @@ pub fn around_change(ends_qdisc: bool) -> impl Sized {
     struct Afterwards;
     impl Drop for Afterwards {
         fn drop(&mut self) {
-            ring(0, CHANGE_WAIT);
+            ring(Reason::Change, 1, CHANGE_WAIT);
         }
     }
-    ring(1, if ends_qdisc { LAST_WAIT } else { CHANGE_WAIT });
+    match ends_qdisc {
+        true => ring(Reason::End, 1, LAST_WAIT),
+        false => ring(Reason::Change, 1, CHANGE_WAIT),
+    }
     Afterwards
 }

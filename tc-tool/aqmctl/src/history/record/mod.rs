@@ -57,7 +57,7 @@ pub fn note(interface: &str, happening: Happening, text: impl std::fmt::Display)
 enum Request {
     Orders(Orders),
     Faults(Vec<String>),
-    Sample(UnixStream),
+    Sample(UnixStream, bell::Reason),
     /// The sender is dropped when all is on the disk.
     Stop(Sender<()>),
 }
@@ -140,10 +140,11 @@ fn spawn_threads(requests: &Sender<Request>, received: Receiver<Request>) -> std
     spawn("bell", move || {
         for caller in listener.incoming() {
             match caller {
-                Ok(caller) if bell::is_request(&caller) => {
-                    drop(sender.send(Request::Sample(caller)));
+                Ok(caller) => {
+                    if let Some(reason) = bell::request(&caller) {
+                        drop(sender.send(Request::Sample(caller, reason)));
+                    }
                 }
-                Ok(_) => {}
                 Err(_) => thread::sleep(Duration::from_secs(1)),
             }
         }
@@ -185,8 +186,8 @@ fn sample(requests: &Receiver<Request>, pending: &Mutex<Pending>, wake: &SyncSen
                 continue;
             }
             Some(Request::Orders(orders)) => sampler.follow(orders),
-            Some(Request::Sample(mut caller)) => {
-                let batch = sampler.sample_unless_fresh();
+            Some(Request::Sample(mut caller, reason)) => {
+                let batch = sampler.sample_for(reason);
                 let _ = caller.write_all(&[0]);
                 waiter = Some(Box::new(caller));
                 batch

@@ -7,6 +7,7 @@ use super::dump::{Classes, Dump};
 use super::note;
 use crate::autorate::State;
 use crate::gateway::HANDLES;
+use crate::history::bell::Reason;
 use crate::history::notation::duration;
 use crate::history::store::{self, Batch, Files, Kind, Load, Owner, Status};
 use crate::history::{Happening, Orders};
@@ -139,10 +140,12 @@ impl Sampler {
         batch
     }
 
-    pub fn sample_unless_fresh(&mut self) -> Batch {
-        match self.sampling.has_rested(Duration::ZERO) {
-            true => self.sample(true),
-            false => Batch::default(),
+    /// Soon after another sample, it reads only what would otherwise be lost.
+    pub fn sample_for(&mut self, reason: Reason) -> Batch {
+        match (reason, self.sampling.has_rested(Duration::ZERO)) {
+            (Reason::End, _) | (_, true) => self.sample(true),
+            (Reason::Change, false) => self.sample(false),
+            (Reason::Reading, false) => Batch::default(),
         }
     }
 
