@@ -8,6 +8,7 @@ use anyhow::{ensure, Context, Result};
 use aqm_bench::Namespace;
 use serde_json::Value;
 use std::net::{IpAddr, UdpSocket};
+use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -96,10 +97,16 @@ impl Household {
         )?)
     }
 
-    /// Starts the daemon with the unit's capabilities.
+    /// Starts the daemon with the unit's capabilities, and waits as systemd does until it is ready.
     pub fn follow(&self) -> Result<Follower> {
         let wrapper = "setpriv --bounding-set -all,+net_admin,+net_raw,+dac_read_search";
-        let follower = Follower::spawn(&self.router, wrapper)?;
+        let path = "/tmp/follow.notify";
+        let _ = fs::remove_file(path);
+        let socket = UnixDatagram::bind(path)?;
+        socket.set_read_timeout(Some(Duration::from_secs(60)))?;
+        let wrapper = format!("env NOTIFY_SOCKET={path} {wrapper}");
+        let follower = Follower::spawn(&self.router, &wrapper)?;
+        (socket.recv(&mut [0; 64])).context("the daemon did not get ready")?;
         thread::sleep(Duration::from_secs(2));
         Ok(follower)
     }
