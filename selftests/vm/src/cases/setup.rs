@@ -5,6 +5,7 @@
 use crate::bench::gateway::{aqmctl, expect_aqmctl, Follower, FILE};
 use crate::bench::modem::{Home, GAME_MBIT, SERVER};
 use crate::cases::prelude::*;
+use crate::harness::Skip;
 use aqm_bench::Daemon;
 use serde_json::Value;
 use std::io::{BufRead, BufReader, Write};
@@ -91,6 +92,11 @@ fn expect_shaped(home: &mut Home, rates: [f64; 2]) -> Result<()> {
 fn one_command_shapes_a_link(variant: &&str) -> Result<()> {
     let words = Vec::from_iter(variant.split(' '));
     let rates = [words[0].parse()?, words[1].parse()?];
+    // There the modem shares a CPU of 10⁹ instructions a second with both ends and the gateway.
+    let is_emulated = !fs::read_to_string("/proc/cpuinfo")?.contains("User Mode Linux");
+    if is_emulated && rates[1] >= 100.0 {
+        anyhow::bail!(Skip("an emulated CPU cannot keep the modem at this rate"));
+    }
     let (mut home, _server) = home(rates)?;
     let (name, link) = match words[2] {
         "vlan" => home.add_vlan().map(|()| ("wan.7", "overhead 42"))?,

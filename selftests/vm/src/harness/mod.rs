@@ -9,6 +9,6 @@ mod outcome;
 mod platform;
 mod suite;
 
-pub use outcome::{Event, Outcome};
+pub use outcome::{Event, Outcome, Skip};
 pub use platform::Platform;
 pub use suite::{Case, File, Machine, Scope, Suite};

@@ -3,6 +3,7 @@
 //! What a guest tells the host: one line of JSON for each event, among the cases' own output.
 
 use serde::{Deserialize, Serialize};
+use std::fmt;
 
 /// How a case ended.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -12,10 +13,21 @@ pub enum Outcome {
     Skipped(String),
 }
 
+/// The error of a case that cannot run in this guest, and why.
+#[derive(Debug)]
+pub struct Skip(pub &'static str);
+
+impl fmt::Display for Skip {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+}
+
 impl From<anyhow::Result<()>> for Outcome {
     fn from(result: anyhow::Result<()>) -> Self {
         match result {
             Ok(()) => Self::Passed,
+            Err(error) if error.is::<Skip>() => Self::Skipped(error.to_string()),
             Err(error) => Self::Failed(format!("{error:#}")),
         }
     }
