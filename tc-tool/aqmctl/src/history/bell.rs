@@ -21,7 +21,7 @@ const LAST_WAIT: Duration = Duration::from_secs(3);
 const READER_WAIT: Duration = Duration::from_secs(10);
 
 /// Why a sample is wanted.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub enum Reason {
     /// To be up to date. A recent sample will do.
     Reading,
@@ -60,8 +60,13 @@ fn recorders() -> impl Iterator<Item = UnixStream> {
     })
 }
 
-/// Asks for a sample, and reads up to so many bytes of each answer.
-fn ring(reason: Reason, bytes: u64, wait: Duration) {
+/// Asks for a sample. A reader waits for the end of each answer, and a change only for its byte.
+fn ring(reason: Reason) {
+    let (bytes, wait) = match reason {
+        Reason::Reading => (u64::MAX, READER_WAIT),
+        Reason::Change => (1, CHANGE_WAIT),
+        Reason::End => (1, LAST_WAIT),
+    };
     for mut recorder in recorders() {
         let _ = (recorder.set_read_timeout(Some(wait)))
             .and_then(|()| recorder.write_all(&[reason as u8]))
@@ -76,7 +81,7 @@ pub fn is_recorder_running() -> bool {
 
 /// Waits until the history has the traffic up to now.
 pub fn catch_up() {
-    ring(Reason::Reading, u64::MAX, READER_WAIT);
+    ring(Reason::Reading);
 }
 
 /// Has the counters read now, as a change may destroy them, and again when the result is dropped.
@@ -84,12 +89,12 @@ pub fn around_change(ends_qdisc: bool) -> impl Sized {
     struct Afterwards;
     impl Drop for Afterwards {
         fn drop(&mut self) {
-            ring(Reason::Change, 1, CHANGE_WAIT);
+            ring(Reason::Change);
         }
     }
     match ends_qdisc {
-        true => ring(Reason::End, 1, LAST_WAIT),
-        false => ring(Reason::Change, 1, CHANGE_WAIT),
+        true => ring(Reason::End),
+        false => ring(Reason::Change),
     }
     Afterwards
 }
